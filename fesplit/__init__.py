@@ -1,0 +1,65 @@
+"""Corrected Lie and Strang splitting for constrained diffusion-reaction systems, on FEniCSx.
+
+The names in `__all__` are the whole public interface. They are loaded on first use, so that the
+command line can answer without DOLFINx.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fesplit.core.errors import FesplitError, FesplitWarning, InputError, SolveError
+from fesplit.core.version import VERSION
+
+if TYPE_CHECKING:
+    from fesplit.discretization.regions import indicator
+    from fesplit.io.meshes.domain import Domain, read_mesh
+    from fesplit.model.constraints import (
+        Coupling,
+        Dirichlet,
+        Divergence,
+        Integral,
+        Periodic,
+        Subset,
+        Weak,
+        lumped_unknown,
+    )
+    from fesplit.model.monitors import Monitor
+    from fesplit.model.problem import Problem
+    from fesplit.model.regions import Region
+    from fesplit.simulation.convergence import Convergence, convergence
+    from fesplit.simulation.initial import extend, project
+    from fesplit.simulation.results import Result, State, Statistics
+    from fesplit.simulation.solve import solve, steps
+
+__version__ = VERSION
+__all__ = [
+    "Convergence", "Coupling", "Dirichlet", "Divergence", "Domain", "FesplitError",
+    "FesplitWarning", "InputError", "Integral", "Monitor", "Periodic", "Problem", "Region",
+    "Result", "SolveError", "State", "Statistics", "Subset", "Weak", "convergence", "extend",
+    "indicator", "lumped_unknown", "project", "read_mesh", "solve", "steps",
+]  # fmt: skip
+_HOMES = {
+    "discretization.regions": "indicator",
+    "io.meshes.domain": "Domain read_mesh",
+    "model.constraints": "Coupling Dirichlet Divergence Integral Periodic Subset Weak lumped_unknown",
+    "model.monitors": "Monitor",
+    "model.problem": "Problem",
+    "model.regions": "Region",
+    "simulation.convergence": "Convergence convergence",
+    "simulation.initial": "extend project",
+    "simulation.results": "Result State Statistics",
+    "simulation.solve": "solve steps",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names.split():
+                importlib.import_module("fesplit.core.runtime").load_stack()
+                return getattr(importlib.import_module(f"fesplit.{module}"), name)
+        raise AttributeError(f"module 'fesplit' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

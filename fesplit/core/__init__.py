@@ -1,0 +1,1 @@
+"""What every part shares: errors, MPI helpers, and the data that the parts hand each other."""

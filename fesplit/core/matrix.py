@@ -1,0 +1,135 @@
+"""PETSc matrices that act on NumPy arrays of owned entries."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from fesplit.core.parallel import Array, Indices, largest, offsets
+
+
+class Matrix:
+    """A distributed sparse matrix. Every method is collective.
+
+    Attributes:
+        mat: The PETSc matrix.
+        comm: Its ranks.
+    """
+
+    def __init__(self, comm: MPI.Comm, mat: PETSc.Mat) -> None:
+        self.comm = comm
+        self.mat = mat
+        self.rows, self.columns = mat.getLocalSize()
+
+    @classmethod
+    def from_rows(cls, comm: MPI.Comm, rows: sp.csr_array, columns: int) -> "Matrix":
+        """Build from the owned rows, with global column numbers; `columns` are owned here."""
+        rows.sum_duplicates()
+        index = PETSc.IntType
+        csr = (
+            rows.indptr.astype(index, copy=False),
+            rows.indices.astype(index, copy=False),
+            rows.data,
+        )
+        size = ((rows.shape[0], None), (columns, None))
+        return cls(comm, PETSc.Mat().createAIJ(size, csr=csr, comm=comm))
+
+    @classmethod
+    def from_entries(
+        cls, comm: MPI.Comm, shape: tuple[int, int], rows: Indices, columns: Indices, values: Array
+    ) -> "Matrix":
+        """Build from local row numbers and global column numbers; `shape` is the owned one."""
+        width = max(int(offsets(comm, shape[1])[-1]), 1)
+        entries = sp.csr_array((values, (rows, columns)), shape=(shape[0], width))
+        return cls.from_rows(comm, entries, shape[1])
+
+    @classmethod
+    def from_diagonal(cls, comm: MPI.Comm, values: Array) -> "Matrix":
+        """Build a diagonal matrix that stores its zeros too."""
+        rows = np.arange(len(values))
+        start = offsets(comm, len(values))[comm.rank]
+        return cls.from_entries(comm, (len(values), len(values)), rows, start + rows, values)
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        right, left = self.mat.createVecs()
+        return right, left
+
+    def __matmul__(self, x: Array) -> Array:
+        return call(self.mat.mult, self._vectors, x, np.empty(self.rows))
+
+    def transposed(self, y: Array) -> Array:
+        """Return Aᵀy."""
+        return call(self.mat.multTranspose, self._vectors[::-1], y, np.empty(self.columns))
+
+    def add_product(self, x: Array, y: Array) -> None:
+        """Add Ax to y."""
+        call(lambda right, left: self.mat.multAdd(right, left, left), self._vectors, x, y)
+
+    def plus(self, factor: float, other: "Matrix | None") -> "Matrix":
+        """Return A + factor · other as a new matrix."""
+        result = self.mat.copy()
+        if other is not None and factor != 0:
+            result.axpy(factor, other.mat, structure=PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        return Matrix(self.comm, result)
+
+    def times(self, other: "Matrix") -> "Matrix":
+        """Return the product of two matrices."""
+        return Matrix(self.comm, self.mat.matMult(other.mat))
+
+    def transpose(self) -> "Matrix":
+        """Return Aᵀ as a new matrix."""
+        return Matrix(self.comm, self.mat.transpose(PETSc.Mat()))
+
+    def scaled(self, left: Array | None = None, right: Array | None = None) -> "Matrix":
+        """Return diag(left) A diag(right) as a new matrix."""
+        result = self.mat.copy()
+        sides = [None if side is None else as_vector(self.comm, side) for side in (left, right)]
+        result.diagonalScale(*sides)
+        return Matrix(self.comm, result)
+
+    def diagonal(self) -> Array:
+        """Return the owned part of the diagonal."""
+        values = np.zeros(self.rows)
+        self.mat.getDiagonal(as_vector(self.comm, values))
+        return values
+
+    def row_norms(self) -> Array:
+        """Return the 1-norm of each owned row."""
+        starts, _, values = self.mat.getValuesCSR()
+        rows = np.repeat(np.arange(self.rows), np.diff(starts))
+        return np.bincount(rows, np.abs(values), self.rows).astype(np.float64)
+
+    def is_symmetric(self) -> bool:
+        """Compare A and Aᵀ on a random vector, row by row."""
+        x = np.random.default_rng(self.comm.rank).uniform(-1, 1, self.rows)
+        product = self @ x
+        scale = np.abs(self.diagonal()) + np.abs(product) + np.finfo(float).tiny
+        return largest(self.comm, (product - self.transposed(x)) / scale) < 1e-12
+
+
+def as_vector(comm: MPI.Comm, values: Array) -> PETSc.Vec:
+    """Wrap an array in a PETSc vector, without a copy."""
+    return PETSc.Vec().createWithArray(values, size=(len(values), None), comm=comm)
+
+
+def call(
+    operation: Callable[[PETSc.Vec, PETSc.Vec], object],
+    vectors: tuple[PETSc.Vec, ...],
+    x: Array,
+    y: Array,
+) -> Array:
+    """Run a PETSc operation from x to y, lending both arrays to `vectors`; return y."""
+    source, target = vectors
+    source.placeArray(np.ascontiguousarray(x))
+    target.placeArray(y)
+    try:
+        operation(source, target)
+    finally:
+        source.resetArray()
+        target.resetArray()
+    return y

@@ -1,0 +1,87 @@
+"""Reductions, and errors that reach every rank. All functions here are collective."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from fesplit.core.errors import FesplitError, SolveError
+
+type Array = npt.NDArray[np.float64]
+type Indices = npt.NDArray[np.integer]
+type Mask = npt.NDArray[np.bool_]
+
+
+def total(comm: MPI.Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
+    """Reduce an array over the ranks, entry by entry."""
+    result = np.array(values, dtype=np.float64, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=op)
+    return result
+
+
+def anywhere(comm: MPI.Comm, flag: object) -> bool:
+    """Tell whether `flag` is true on some rank."""
+    return bool(total(comm, bool(flag)))
+
+
+def largest(comm: MPI.Comm, values: Array) -> float:
+    """Return the largest magnitude on any rank; a NaN counts as infinite."""
+    local = max(values.max(initial=0.0), -values.min(initial=0.0))
+    return float(total(comm, np.inf if np.isnan(local) else local, MPI.MAX))
+
+
+def offsets(comm: MPI.Comm, count: int) -> Indices:
+    """Return where each rank's share starts in a distributed array, and the total at the end."""
+    return np.cumsum([0, *comm.allgather(int(count))])
+
+
+@contextmanager
+def together(comm: MPI.Comm, task: str, failure: type[FesplitError] = SolveError) -> Iterator[None]:
+    """Raise on all ranks what the body raises on any. The body must not communicate.
+
+    Args:
+        comm: The ranks.
+        task: What the body does, as the subject of "... failed".
+        failure: The class that wraps exceptions other than fesplit's.
+    """
+    cause: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        cause = error
+    if not anywhere(comm, cause is not None):
+        return
+    report = None
+    if isinstance(cause, FesplitError):
+        report = (type(cause), str(cause))
+    elif isinstance(cause, OSError) and cause.strerror:
+        path = f" ({cause.filename})" if cause.filename else ""
+        advice = "Check the path, its permissions and the free space on its disk."
+        report = (failure, f"{task} failed: {cause.strerror}{path}. {advice}")
+    elif cause is not None:
+        place = f" on rank {comm.rank}" if comm.size > 1 else ""
+        report = (failure, f"{task} failed{place}: {type(cause).__name__}: {cause}")
+    kind, message = next(item for item in comm.allgather(report) if item)
+    raise kind(message) from (None if isinstance(cause, FesplitError) else cause)
+
+
+def on_root[T](
+    comm: MPI.Comm, task: str, work: Callable[[], T], failure: type[FesplitError] = SolveError
+) -> T:
+    """Do `work` on rank 0, and give every rank its result or its error."""
+    with together(comm, task, failure):
+        result = work() if comm.rank == 0 else None
+    shared: T = comm.bcast(result)
+    return shared
+
+
+def exchange(comm: MPI.Comm, rows: np.ndarray, counts: Indices) -> tuple[np.ndarray, Indices]:
+    """Send the next `counts[r]` rows to each rank r; return the rows that arrive, and counts."""
+    arriving = np.array(comm.alltoall([int(count) for count in counts]))
+    width = int(np.prod(rows.shape[1:]))
+    received = np.empty((arriving.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    comm.Alltoallv([np.ascontiguousarray(rows), counts * width], [received, arriving * width])
+    return received, arriving

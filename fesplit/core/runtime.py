@@ -1,0 +1,96 @@
+"""Loading the FEniCSx stack, and checking the process that it runs in."""
+
+import functools
+import os
+import sys
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+from fesplit.core.errors import FesplitWarning, InputError
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_SIZE_VARIABLES = (
+    "OMPI_COMM_WORLD_SIZE",
+    "PMI_SIZE",
+    "MV2_COMM_WORLD_SIZE",
+    "SLURM_STEP_NUM_TASKS",
+)
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+_INSTALL = (
+    "On Linux x86-64, `pip install '.[binary]'` in the fesplit source folder brings one; or "
+    "activate a conda, Spack or Docker environment with a real-valued DOLFINx 0.11."
+)
+
+
+class MissingStackError(InputError, ImportError):
+    """DOLFINx is absent, or is not one that fesplit can use."""
+
+
+@functools.cache
+def load_stack() -> None:
+    """Import MPI, PETSc and DOLFINx in the order that they need, with one BLAS thread."""
+    threads_chosen = any(name in os.environ for name in _THREAD_VARIABLES)
+    if not threads_chosen:
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    try:
+        from mpi4py import MPI
+        from petsc4py import PETSc
+
+        import dolfinx
+    except (ImportError, RuntimeError) as error:
+        raise MissingStackError(
+            f"DOLFINx with PETSc cannot be loaded ({error}). {_INSTALL}"
+        ) from None
+    import numpy as np
+    from threadpoolctl import threadpool_limits
+
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        kind = np.dtype(PETSc.ScalarType).name
+        raise MissingStackError(f"This DOLFINx computes in {kind}, not in float64. {_INSTALL}")
+    if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
+        raise MissingStackError(f"DOLFINx {dolfinx.__version__} is too old. {_INSTALL}")
+    if not threads_chosen:
+        # The variables come too late for a BLAS that the user's script has already loaded.
+        threadpool_limits(1)
+    if MPI.COMM_WORLD.rank > 0:
+        warnings.filterwarnings("ignore", category=FesplitWarning, append=True)
+
+
+def _first_integer(names: tuple[str, ...], default: int) -> int:
+    values = (os.environ.get(name, "") for name in names)
+    return next((int(value) for value in values if value.isdigit()), default)
+
+
+def launcher_rank() -> int:
+    """Return the rank that the launcher gave this process, without loading MPI."""
+    return _first_integer(_RANK_VARIABLES, 0)
+
+
+def check_launcher() -> None:
+    """Refuse a launcher from another MPI, whose processes each believe that they run alone."""
+    from mpi4py import MPI
+
+    started = _first_integer(_SIZE_VARIABLES, 1)
+    if MPI.COMM_WORLD.size == 1 and started > 1:
+        raise InputError(
+            f"The launcher started {started} processes, but it belongs to another MPI than the "
+            f"{MPI.get_vendor()[0]} that mpi4py uses, so each would run alone and all would write "
+            "to the same files. Use the `mpirun` of this Python environment."
+        )
+
+
+def on_terminal() -> bool:
+    """Tell whether standard error reaches a terminal, directly or through a local launcher."""
+    if sys.stderr.isatty():
+        return True
+    if not any(name in os.environ for name in _RANK_VARIABLES):
+        return False
+    process = os.getppid()
+    with suppress(OSError, ValueError):
+        for _ in range(3):
+            folder = Path("/proc", str(process))
+            if (folder / "comm").read_text().startswith(("mpirun", "mpiexec", "prterun")):
+                return os.readlink(folder / "fd/2").startswith(("/dev/pts/", "/dev/tty"))
+            process = int((folder / "stat").read_text().rpartition(")")[2].split()[1])
+    return False

@@ -1,0 +1,100 @@
+"""Assembling forms in the order of a Layout, without stored zeros. All is collective."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem, la
+
+from fesplit.core.matrix import Matrix
+from fesplit.core.parallel import Array
+from fesplit.discretization.layout import Layout
+
+type Pieces = dict[tuple[int, int], sp.csr_array]
+"""For each pair of components that a form couples: owned nodes by global nodes."""
+
+
+def _by_component(matrix: la.MatrixCSR) -> Pieces:
+    columns, count = matrix.index_map(1), matrix.index_map(0).size_local
+    starts = matrix.indptr[: count + 1]
+    nodes = np.concatenate([np.arange(*columns.local_range), columns.ghosts])
+    indices = nodes[matrix.indices[: starts[-1]]]
+    blocks = matrix.data.reshape(-1, *matrix.block_size)[: starts[-1]]
+    pieces = {}
+    for i, j in np.ndindex(*matrix.block_size):
+        if blocks[:, i, j].any():
+            csr = (blocks[:, i, j], indices, starts)
+            pieces[i, j] = sp.csr_array(csr, shape=(count, columns.size_global), copy=True)
+            pieces[i, j].eliminate_zeros()
+    return pieces
+
+
+def assemble_pieces(form: fem.Form) -> Pieces:
+    """Assemble a bilinear form."""
+    height, width = (space.dofmap.bs for space in form.function_spaces)
+    if height == width <= 3:
+        # DOLFINx's own matrix is the faster one to fill, but takes only small square blocks.
+        matrix = fem.assemble_matrix(form)
+        matrix.scatter_reverse()
+        return _by_component(matrix)
+    mat = dolfinx.fem.petsc.assemble_matrix(form)
+    mat.assemble()
+    rows = sp.csr_array(mat.getValuesCSR()[::-1], shape=(mat.getLocalSize()[0], mat.getSize()[1]))
+    mat.destroy()
+    rows.eliminate_zeros()
+    return {(i, j): rows[i::height][:, j::width] for i, j in np.ndindex(height, width)}
+
+
+def interpolation_pieces(source: fem.FunctionSpace, target: fem.FunctionSpace) -> sp.csr_array:
+    """Assemble the interpolation between two scalar spaces."""
+    empty = sp.csr_array((0, source.dofmap.index_map.size_global))
+    piece = _by_component(fem.interpolation_matrix(source, target)).get((0, 0), empty)
+    piece.data[np.abs(piece.data) < 1e-12] = 0
+    piece.eliminate_zeros()
+    return piece
+
+
+def repeated(piece: sp.csr_array, field: fem.Function) -> Pieces:
+    """Apply a scalar matrix to each component of a field."""
+    return {(k, k): piece for k in range(field.function_space.dofmap.bs)}
+
+
+def diagonal_pieces(field: fem.Function, values: Array | float) -> Pieces:
+    """Return a diagonal matrix; `values` has the shape (components, nodes), or is a number."""
+    index_map, width = field.function_space.dofmap.index_map, field.function_space.dofmap.bs
+    count = index_map.size_local
+    pattern = (np.arange(*index_map.local_range), np.arange(count + 1))
+    return {
+        (k, k): sp.csr_array((np.array(row), *pattern), shape=(count, index_map.size_global))
+        for k, row in enumerate(np.broadcast_to(values, (width, count)))
+    }
+
+
+def join(rows: Layout, columns: Layout, terms: Mapping[tuple[Any, Any], Pieces]) -> Matrix:
+    """Put together the pieces of each pair (row field, column field)."""
+    bands = []
+    for field in rows.fields:
+        shape = (rows.nodes(field).count, columns.global_size)
+        for component in range(field.function_space.dofmap.bs):
+            parts = [
+                sp.csr_array(
+                    (piece.data, columns.numbers(column, j, piece.indices), piece.indptr),
+                    shape=shape,
+                    copy=True,
+                )
+                for (row, column), pieces in terms.items()
+                for (i, j), piece in pieces.items()
+                if row is field and i == component
+            ]
+            bands.append(sum(parts[1:], parts[0]) if parts else sp.csr_array(shape))
+    return Matrix.from_rows(rows.comm, sp.vstack(bands, format="csr"), columns.size)
+
+
+def assemble_load(form: fem.Form) -> Array:
+    """Assemble a linear form: the owned values, one component after the other."""
+    vector = fem.assemble_vector(form)
+    vector.scatter_reverse(la.InsertMode.add)
+    count, width = vector.index_map.size_local, vector.block_size
+    return np.array(vector.array[: count * width].reshape(count, width).T).ravel()

@@ -1,0 +1,110 @@
+"""Compiling UFL, and noticing when its data change."""
+
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_constants
+
+from fesplit.core.errors import InputError
+from fesplit.core.parallel import Array, anywhere, on_root, total
+
+
+def _compile(comm: MPI.Comm, label: str, build: Callable[[], Any]) -> Any:
+    for last_try in (False, True):
+        try:
+            return build()
+        except Exception as error:
+            message = comm.bcast(str(error))
+        # A killed process leaves its source in FFCx's cache, where it blocks all later runs.
+        stale = re.search(r"timed out.*remove (.+?\.c)\b", message, re.DOTALL)
+        if last_try or not stale:
+            break
+        on_root(comm, "Clearing the form cache", Path(stale[1]).unlink)
+    raise InputError(f"{label} cannot be compiled: {message}")
+
+
+def compile_form(comm: MPI.Comm, form: ufl.Form, label: str = "A form") -> fem.Form:
+    """Compile a form. Collective."""
+    return _compile(comm, label, lambda: fem.form(form))
+
+
+def compile_expression(comm: MPI.Comm, expression: Any, points: Array) -> fem.Expression:
+    """Compile an expression for points of the reference cell. Collective."""
+    label = f"The expression {expression}"
+    return _compile(comm, label, lambda: fem.Expression(expression, points, comm=comm))
+
+
+def integrate(comm: MPI.Comm, form: fem.Form) -> float:
+    """Assemble a functional over all ranks."""
+    return float(total(comm, fem.assemble_scalar(form)))
+
+
+def as_expression(value: Any, label: str) -> Any:
+    """Turn a number, a sequence or an expression into a UFL expression."""
+    try:
+        if isinstance(value, list | tuple | np.ndarray) and np.ndim(np.array(value, object)) > 0:
+            return ufl.as_tensor([as_expression(item, label) for item in value])
+        expression = ufl.as_ufl(
+            value.item() if isinstance(value, np.generic | np.ndarray) else value
+        )
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{label} is neither a number nor a UFL expression: {error}") from None
+    if isinstance(expression, ufl.Form):
+        raise InputError(
+            f"{label} must be an expression, not a form: drop the test function and dx."
+        )
+    return expression
+
+
+def data_of(terms: Iterable[Any]) -> list[Any]:
+    """Return the Constants and Functions in forms and expressions."""
+    found: dict[int, Any] = {}
+    for term in terms:
+        if isinstance(term, ufl.Form | ufl.core.expr.Expr):
+            found |= {
+                id(item): item for item in [*extract_constants(term), *extract_coefficients(term)]
+            }
+    return list(found.values())
+
+
+class Tracked[T]:
+    """A value that is computed again only after a Constant or Function in it has changed."""
+
+    def __init__(self, comm: MPI.Comm, data: Iterable[Any], compute: Callable[[], T]) -> None:
+        self._comm = comm
+        self._data = list(data)
+        self._compute = compute
+        self._seen: list[Array] = []
+        self._value: list[T] = []
+
+    def __call__(self) -> T:
+        """Return the current value. Collective."""
+        now = [
+            item.value if isinstance(item, fem.Constant) else item.x.array for item in self._data
+        ]
+        if not self._value or (
+            now and anywhere(self._comm, not all(map(np.array_equal, now, self._seen)))
+        ):
+            self._value.clear()
+            self._value.append(self._compute())
+            self._seen = [np.array(item) for item in now]
+        return self._value[0]
+
+
+def at_time[T](time: fem.Constant | None, value: Callable[[], T]) -> Callable[[float], T]:
+    """Turn a value that depends on the Constant `time` into a function of t."""
+
+    def evaluate(t: float) -> T:
+        if time is not None:
+            time.value = t
+        return value()
+
+    return evaluate

@@ -1,0 +1,90 @@
+"""Where the values of fields lie in a state vector."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from fesplit.core.parallel import Array, Indices
+from fesplit.discretization.nodes import Nodes, assign, nodal_values
+
+
+class Layout:
+    """Each rank holds its owned values: field after field, and in each component after component.
+
+    So a reaction sees an array (species, nodes), and uncoupled components have diagonal blocks.
+
+    Attributes:
+        size: The length of the vector on this rank.
+        global_size: Its length over all ranks.
+    """
+
+    def __init__(
+        self, fields: Sequence[fem.Function], nodes: Sequence[Nodes] | None = None
+    ) -> None:
+        self.fields = tuple(fields)
+        self.comm = fields[0].function_space.mesh.comm
+        self._nodes = list(nodes or [Nodes(field.function_space) for field in fields])
+        self._widths = np.array([field.function_space.dofmap.bs for field in fields])
+        self._counts = np.array(self.comm.allgather([item.count for item in self._nodes]))
+        lengths = self._counts * self._widths
+        self._starts = (np.cumsum(lengths) - lengths.ravel()).reshape(lengths.shape)
+        self._edges = np.cumsum([0, *lengths[self.comm.rank]])
+        self.size = int(self._edges[-1])
+        self.global_size = int(lengths.sum())
+
+    def _position(self, field: fem.Function) -> int:
+        return next(k for k, item in enumerate(self.fields) if item is field)
+
+    def __contains__(self, field: object) -> bool:
+        return any(item is field for item in self.fields)
+
+    def part(self, fields: Sequence[fem.Function]) -> "Layout":
+        """Return the layout of some of the fields. Collective."""
+        return Layout(fields, [self.nodes(field) for field in fields])
+
+    def nodes(self, field: fem.Function) -> Nodes:
+        """Return the nodes of a field."""
+        return self._nodes[self._position(field)]
+
+    def span(self, *fields: fem.Function) -> slice:
+        """Return the local place of one field, or of several that follow each other."""
+        first, last = self._position(fields[0]), self._position(fields[-1])
+        return slice(int(self._edges[first]), int(self._edges[last + 1]))
+
+    def local(self, field: fem.Function, component: int, nodes: Indices) -> Indices:
+        """Return the local numbers of a component's values at owned nodes."""
+        return np.asarray(self.span(field).start + component * self.nodes(field).count + nodes)
+
+    def numbers(self, field: fem.Function, component: int | Indices, nodes: Indices) -> Indices:
+        """Return the global numbers of a component's values at nodes given by global number."""
+        position = self._position(field)
+        counts = self._counts[:, position]
+        ends = np.cumsum(counts)
+        owners = np.searchsorted(ends, nodes, side="right")
+        shift = self._starts[:, position] - (ends - counts)
+        return np.asarray(nodes + shift[owners] + component * counts[owners])
+
+    def read(self) -> Array:
+        """Return the state that the fields hold."""
+        return np.concatenate([nodal_values(field).ravel() for field in self.fields])
+
+    def write(self, state: Array) -> None:
+        """Put a state into the fields. Collective."""
+        for field in self.fields:
+            assign(field, state[self.span(field)])
+
+    def species(self) -> list[str]:
+        """Return the name of each component."""
+        return [
+            f"{field.name}[{component}]" if field.ufl_shape else field.name
+            for field, width in zip(self.fields, self._widths, strict=True)
+            for component in range(width)
+        ]
+
+    def describe(self, index: int) -> str:
+        """Give the field and the place of a local entry."""
+        position = int(np.searchsorted(self._edges, index, side="right")) - 1
+        component, node = divmod(index - self._edges[position], self._nodes[position].count)
+        name = self.species()[self._widths[:position].sum() + component]
+        return f"{name!r}{self._nodes[position].place(node)}"

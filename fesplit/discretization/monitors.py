@@ -1,0 +1,78 @@
+"""Evaluating monitors on the values that the fields hold. All is collective."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, geometry
+
+from fesplit.core.errors import InputError
+from fesplit.core.parallel import anywhere, largest, total
+from fesplit.discretization.forms import as_expression, compile_expression, compile_form, integrate
+from fesplit.discretization.nodes import Nodes
+from fesplit.discretization.pointwise import nodal_function
+from fesplit.discretization.regions import integral
+from fesplit.model.constraints import is_lumped
+from fesplit.model.monitors import Monitor
+from fesplit.model.problem import Problem, vanishes
+
+
+def build_monitor(monitor: Monitor, name: str, problem: Problem) -> Callable[[float], float]:
+    """Return the function of t that evaluates a monitor."""
+    label, mesh = f"monitor {name!r}", problem.mesh
+    if not isinstance(monitor, Monitor):
+        raise InputError(f"The {label} must be a fesplit.Monitor, such as Monitor.integral(u).")
+    expression = as_expression(monitor.expression, f"The {label}")
+    if expression.ufl_shape:
+        raise InputError(f"The {label} must be a scalar. Take a component, or a norm.")
+    if monitor.kind == "integral":
+        form = integral(mesh, expression, monitor.on, label)
+        compiled = None if vanishes(form) else compile_form(mesh.comm, form, f"The {label}")
+        return lambda t: 0.0 if compiled is None else integrate(mesh.comm, compiled)
+    if monitor.kind == "probe":
+        return _probe(mesh, expression, monitor, label)
+    spaces = [field.function_space for field in problem.fields if not is_lumped(field)]
+    spaces = spaces or [fem.functionspace(mesh, ("Lagrange", 1))]
+    nodes = Nodes(max(spaces, key=lambda space: space.ufl_element().degree))
+    chosen = np.arange(nodes.count) if monitor.on is None else nodes.select(monitor.on, label)
+    values = nodal_function(nodes, chosen, expression, (), problem.time, f"The {label}")
+    sign = 1.0 if monitor.kind == "maximum" else -1.0
+    return lambda t: (
+        sign * float(total(mesh.comm, (sign * values(t)).max(initial=-np.inf), MPI.MAX))
+    )
+
+
+def _probe(mesh: Any, expression: Any, monitor: Monitor, label: str) -> Callable[[float], float]:
+    comm, top, width = mesh.comm, mesh.topology.dim, mesh.geometry.dim
+    at = np.ravel(np.asarray(monitor.at, dtype=float))
+    if not width <= len(at) <= 3 or not np.isfinite(at).all():
+        raise InputError(f"The point of {label} needs {width} coordinates, but is {at.tolist()}.")
+    point = np.pad(at, (0, 3 - len(at)))[None]
+    count, padding = mesh.topology.index_map(top).size_local, 1e-9 * largest(comm, mesh.geometry.x)
+    tree = geometry.bb_tree(mesh, top, padding=padding, entities=np.arange(count, dtype=np.int32))
+    cells = (
+        geometry.compute_collisions_points(tree, point).array if count else np.empty(0, np.int32)
+    )
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    inside = [
+        np.linalg.norm(geometry.compute_distance_gjk(point, cell)) <= padding for cell in corners
+    ]
+    cells = cells[np.array(inside, dtype=bool)]
+    if not anywhere(comm, len(cells)):
+        raise InputError(
+            f"The point {at.tolist()} of {label} lies outside the mesh. Move it inside."
+        )
+    # The cell that comes first in the input decides, whatever the partition.
+    order = mesh.topology.original_cell_index[cells]
+    cell = cells[order == total(comm, order.min(initial=2**52), MPI.MIN)].astype(np.int32)
+    reference = np.zeros((1, top))
+    if len(cell):
+        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell[0]], :width]
+        reference = mesh.geometry.cmaps[0].pull_back(point[:, :width].copy(), nodes.copy())
+    # The zero ties an expression of numbers alone to the mesh.
+    placed = expression + fem.Constant(mesh, 0.0) * ufl.SpatialCoordinate(mesh)[0]
+    compiled = compile_expression(comm, placed, total(comm, reference))
+    return lambda t: float(total(comm, compiled.eval(mesh, cell).sum()))

@@ -1,0 +1,117 @@
+"""The nodes of a space, and the values of expressions there."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from fesplit.core.errors import InputError
+from fesplit.core.parallel import Array, Indices, anywhere
+from fesplit.discretization.forms import Tracked, compile_expression, compile_form, data_of
+from fesplit.discretization.regions import boundary, mark, nodes_on, regions_of
+from fesplit.model.constraints import is_lumped
+from fesplit.model.regions import Where
+
+
+def scalar_element(space: fem.FunctionSpace) -> Any:
+    """Return the element of one component."""
+    element = space.ufl_element()
+    return element.sub_elements[0] if element.sub_elements else element
+
+
+def nodal_values(function: fem.Function) -> Array:
+    """Return a view of the owned values, with the shape (components, nodes)."""
+    dofmap = function.function_space.dofmap
+    count = dofmap.index_map.size_local
+    return np.asarray(function.x.array[: count * dofmap.bs].reshape(count, dofmap.bs).T)
+
+
+def assign(function: fem.Function, values: Array) -> None:
+    """Set the owned values, given one component after the other, and the ghosts. Collective."""
+    target = nodal_values(function)
+    target[:] = values.reshape(target.shape)
+    function.x.scatter_forward()
+
+
+class Nodes:
+    """The nodes of a space that this rank owns. The methods are collective."""
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        self.space = space
+        self.mesh = space.mesh
+        self.count: int = space.dofmap.index_map.size_local
+
+    @cached_property
+    def points(self) -> Array:
+        """The coordinates, with the shape (3, nodes). Not collective."""
+        if is_lumped(self.space):
+            return np.zeros((3, self.count))
+        return np.ascontiguousarray(self.space.tabulate_dof_coordinates()[: self.count].T)
+
+    def place(self, node: int) -> str:
+        """Say where a node is, for a message. Not collective."""
+        if is_lumped(self.space):
+            return ""
+        point = np.round(self.points[: self.mesh.geometry.dim, node], 14) + 0.0
+        return f" at x = ({', '.join(f'{value:.6g}' for value in point)})"
+
+    def shared_with(self, space: fem.FunctionSpace) -> bool:
+        """Tell whether another space has these nodes, in this order."""
+        if space.mesh is not self.mesh or scalar_element(space) != scalar_element(self.space):
+            return False
+        same = np.array_equal(space.dofmap.list, self.space.dofmap.list)
+        return not anywhere(self.mesh.comm, not same)
+
+    def select(self, on: Where, label: str, *, exterior: bool = False) -> Indices:
+        """Return the nodes in a region. With `exterior`, a marker sees only the boundary."""
+        advice = "Check it against the mesh."
+        if is_lumped(self.space):
+            nodes: Indices = np.arange(self.count)
+        elif callable(on):
+            nodes = (
+                nodes_on(self.space, [boundary(self.mesh)]) if exterior else np.arange(self.count)
+            )
+            nodes = nodes[mark(self.mesh, on, self.points[:, nodes], label)]
+            if exterior:
+                advice = "A Dirichlet condition looks on the boundary; use a subset for the inside."
+        else:
+            nodes = nodes_on(self.space, regions_of(self.mesh, on, label))
+        if not anywhere(self.mesh.comm, len(nodes)):
+            raise InputError(f"The region of {label} selects no node. {advice}")
+        return nodes
+
+    def sampler(self, expression: Any) -> Callable[[], Array]:
+        """Return a function that gives an expression's values, with shape (components, nodes).
+
+        Where the expression jumps, a node gets the mean over its cells, weighted by volume.
+        """
+        if isinstance(expression, fem.Function) and self.shared_with(expression.function_space):
+            return lambda: nodal_values(expression)
+        comm, points = self.mesh.comm, self.space.element.interpolation_points
+        compiled = compile_expression(comm, expression, points)
+        cells = np.arange(len(self._volumes), dtype=np.int32)
+        shape = (len(cells), len(points), int(np.prod(expression.ufl_shape)))
+
+        def sample() -> Array:
+            values = compiled.eval(self.mesh, cells).reshape(shape)
+            sums = [self._gather(values[:, :, k] * self._volumes) for k in range(shape[2])]
+            return np.array(sums) / self._gather(np.broadcast_to(self._volumes, shape[:2]))
+
+        return Tracked(comm, data_of([expression]), sample)
+
+    @cached_property
+    def _volumes(self) -> Array:
+        cellwise = fem.functionspace(self.mesh, ("DG", 0))
+        form = compile_form(self.mesh.comm, ufl.TestFunction(cellwise) * ufl.dx)
+        count = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
+        return np.asarray(fem.assemble_vector(form).array[cellwise.dofmap.list[:count]])
+
+    def _gather(self, by_cell: Array) -> Array:
+        sums = la.vector(self.space.dofmap.index_map)
+        nodes = self.space.dofmap.list[: len(by_cell)]
+        sums.array[:] = np.bincount(nodes.ravel(), by_cell.ravel(), len(sums.array))
+        sums.scatter_reverse(la.InsertMode.add)
+        return np.array(sums.array[: self.count])

@@ -1,0 +1,238 @@
+"""The rows of B and the values G(t) of each kind of constraint. All is collective."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fesplit.core.errors import InputError
+from fesplit.core.parallel import Array, Indices, largest, together, total
+from fesplit.core.system import DenseRow, NodalRows, Rows, SparseRows
+from fesplit.discretization.assembly import assemble_load, assemble_pieces, join
+from fesplit.discretization.forms import Tracked, as_expression, at_time, compile_form, data_of
+from fesplit.discretization.layout import Layout
+from fesplit.discretization.nodes import assign
+from fesplit.discretization.periodic import periodic_pairs
+from fesplit.discretization.pointwise import nodal_function
+from fesplit.discretization.regions import integral
+from fesplit.model import constraints as model
+from fesplit.model.problem import Problem, vanishes
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete:
+    """A constraint in numbers.
+
+    Attributes:
+        rows: Its rows of B.
+        values: Gives its part of G(t).
+        multiplier: Turns its part of λ into what the user is handed.
+    """
+
+    rows: Rows
+    values: Callable[[float], Array]
+    multiplier: Callable[[Array], float | fem.Function]
+
+
+@singledispatch
+def discretize(
+    constraint: model.Constraint, name: str, layout: Layout, problem: Problem
+) -> Discrete:
+    """Discretize a constraint on fields of `layout`."""
+    raise InputError(f"Constraint {name!r} has the unknown type {type(constraint).__name__}.")
+
+
+def _components(constraint: Any, name: str) -> tuple[list[int], tuple[int, ...]]:
+    """Return the components that a nodal constraint acts on, and the shape of its value."""
+    everything = list(range(constraint.field.function_space.dofmap.bs))
+    if getattr(constraint, "component", None) is None:
+        return everything, constraint.field.ufl_shape
+    if constraint.component not in everything:
+        raise InputError(f"The component of {name!r} must be one of {everything}.")
+    return [constraint.component], ()
+
+
+def _dofs(layout: Layout, field: fem.Function, components: list[int], nodes: Indices) -> Indices:
+    return np.concatenate([layout.local(field, component, nodes) for component in components])
+
+
+def _nodal(
+    rows: NodalRows, values: Callable[[float], Array], layout: Layout, field: Any
+) -> Discrete:
+    def forces(multipliers: Array) -> fem.Function:
+        function = fem.Function(field.function_space, name=rows.name)
+        assign(function, np.bincount(rows.dofs, multipliers, layout.size)[layout.span(field)])
+        return function
+
+    return Discrete(rows, values, forces)
+
+
+def _prescribed_nodes(constraint: model.Prescribed, name: str, layout: Layout) -> Indices:
+    exterior = isinstance(constraint, model.Dirichlet)
+    return layout.nodes(constraint.field).select(constraint.on, repr(name), exterior=exterior)
+
+
+@discretize.register
+def _prescribed(
+    constraint: model.Prescribed, name: str, layout: Layout, problem: Problem
+) -> Discrete:
+    field = constraint.field
+    components, shape = _components(constraint, name)
+    nodes = _prescribed_nodes(constraint, name, layout)
+    dofs = _dofs(layout, field, components, nodes)
+    kept = np.ones(len(dofs), dtype=bool)
+    for key, other in problem.constraints.items():
+        rival = isinstance(other, model.Prescribed) and other.field is field
+        if rival and isinstance(other, model.Prescribed) and other.priority > constraint.priority:
+            taken = _dofs(
+                layout, field, _components(other, key)[0], _prescribed_nodes(other, key, layout)
+            )
+            kept &= ~np.isin(dofs, taken)
+    label = f"The value of {name!r}"
+    value = nodal_function(layout.nodes(field), nodes, constraint.value, shape, problem.time, label)
+    rows = NodalRows(
+        name, dofs[kept], np.full(kept.sum(), -1), isinstance(constraint, model.Dirichlet)
+    )
+    return _nodal(rows, lambda t: value(t).ravel()[kept], layout, field)
+
+
+@discretize.register
+def _coupling(constraint: model.Coupling, name: str, layout: Layout, problem: Problem) -> Discrete:
+    field, where = constraint.field, layout.nodes(constraint.field)
+    components, shape = _components(constraint, name)
+    nodes = where.select(constraint.on, repr(name))
+    dofs = _dofs(layout, field, components, nodes)
+    partners = layout.numbers(constraint.to, 0, np.zeros(len(dofs), dtype=np.int64))
+    label = f"The offset of {name!r}"
+    offset = nodal_function(where, nodes, constraint.offset, shape, problem.time, label)
+    return _nodal(
+        NodalRows(name, dofs, partners, boundary=False, lumped=True),
+        lambda t: offset(t).ravel(),
+        layout,
+        field,
+    )
+
+
+@discretize.register
+def _periodic(constraint: model.Periodic, name: str, layout: Layout, problem: Problem) -> Discrete:
+    field = constraint.field
+    components, _ = _components(constraint, name)
+    nodes, images = periodic_pairs(constraint, layout.nodes(field), repr(name))
+    partners = np.concatenate(
+        [layout.numbers(field, component, images) for component in components]
+    )
+    rows = NodalRows(name, _dofs(layout, field, components, nodes), partners, True)
+    return _nodal(rows, lambda t: np.zeros(len(partners)), layout, field)
+
+
+def _require_constant_rows(form: Any, name: str, problem: Problem) -> None:
+    if any(item is problem.time for item in data_of([form])):
+        raise InputError(
+            f"The left side of {name!r} depends on time, but the method needs a fixed operator D. "
+            "Only a constraint's value may depend on time."
+        )
+
+
+@discretize.register
+def _integral(constraint: model.Integral, name: str, layout: Layout, problem: Problem) -> Discrete:
+    field, comm = constraint.field, layout.comm
+    weight = as_expression(constraint.weight, f"The weight of {name!r}")
+    if weight.ufl_shape != field.ufl_shape:
+        raise InputError(
+            f"The weight of {name!r} has the shape {weight.ufl_shape}, but {field.name!r} has "
+            f"{field.ufl_shape}. Give a weight of the field's shape: the normal for a flow rate."
+        )
+    _require_constant_rows(weight, name, problem)
+    integrand = ufl.inner(weight, ufl.TestFunction(field.function_space))
+    form = integral(problem.mesh, integrand, constraint.on, repr(name))
+    weights = np.zeros(layout.size)
+    if not vanishes(form):
+        weights[layout.span(field)] = assemble_load(
+            compile_form(comm, form, f"The weight of {name!r}")
+        )
+    if not 0 < largest(comm, weights) < np.inf:
+        raise InputError(f"The weight of {name!r} is zero everywhere, or not finite. Correct it.")
+    value, label = constraint.value, f"The value of {name!r}"
+    if isinstance(value, str) and value == "initial":
+        value = float(total(comm, weights @ layout.read()))
+    if callable(value) and not isinstance(value, ufl.core.expr.Expr):
+
+        def values(t: float) -> Array:
+            with together(comm, label):
+                number = np.array([value(t)], dtype=float).reshape(1)
+            return number
+
+        return Discrete(DenseRow(name, weights), values, lambda multiplier: float(multiplier[0]))
+    expression = as_expression(value, label)
+    if ufl.algorithms.extract_type(expression, (ufl.classes.GeometricQuantity, ufl.Coefficient)):
+        raise InputError(f"{label} varies in space, but an integral is one number. Use only t.")
+    # Without x in it, the value needs no node; a stand-in gives the result its one entry.
+    single = nodal_function(
+        layout.nodes(field), np.zeros(1, int), expression, (), problem.time, label
+    )
+    return Discrete(
+        DenseRow(name, weights), lambda t: single(t)[0], lambda multiplier: float(multiplier[0])
+    )
+
+
+def _weak_rows(
+    constraint: model.Weak | model.Divergence,
+    form: ufl.Form,
+    value: ufl.Form | None,
+    name: str,
+    layout: Layout,
+    problem: Problem,
+) -> Discrete:
+    field, multiplier, comm = constraint.field, constraint.multiplier, layout.comm
+    space, tested = multiplier.function_space, Layout([multiplier])
+    multiplier.name = name
+    label = f"Constraint {name!r}"
+    matrix = join(
+        tested, layout, {(multiplier, field): assemble_pieces(compile_form(comm, form, label))}
+    )
+    gram = compile_form(comm, ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx)
+    mass = join(tested, tested, {(multiplier, multiplier): assemble_pieces(gram)})
+    load = None if vanishes(value) else compile_form(comm, value, label)
+    values = Tracked(
+        comm,
+        data_of([value]),
+        lambda: np.zeros(tested.size) if load is None else assemble_load(load),
+    )
+
+    def function(multipliers: Array) -> fem.Function:
+        tested.write(multipliers)
+        return fem.Function(space, x=multiplier.copy().x, name=name)
+
+    rows = SparseRows(name, matrix, mass, space.dofmap.bs, isinstance(constraint, model.Divergence))
+    return Discrete(rows, at_time(problem.time, values), function)
+
+
+@discretize.register
+def _divergence(
+    constraint: model.Divergence, name: str, layout: Layout, problem: Problem
+) -> Discrete:
+    # With this sign the multiplier is the pressure.
+    test = -ufl.TestFunction(constraint.multiplier.function_space)
+    form = ufl.div(ufl.TrialFunction(constraint.field.function_space)) * test * ufl.dx
+    value = as_expression(constraint.value, f"The value of {name!r}")
+    if value.ufl_shape:
+        raise InputError(f"The value of {name!r} is a divergence, and so must be a scalar.")
+    return _weak_rows(constraint, form, value * test * ufl.dx(problem.mesh), name, layout, problem)
+
+
+@discretize.register
+def _weak(constraint: model.Weak, name: str, layout: Layout, problem: Problem) -> Discrete:
+    test, trial = constraint.form.arguments()
+    value = constraint.value
+    if trial.ufl_function_space() != constraint.field.function_space:
+        raise InputError(f"The form of {name!r} needs its trial function in the field's space.")
+    if value is not None and not (
+        isinstance(value, ufl.Form) and value.arguments() in ((), (test,))
+    ):
+        raise InputError(f"The value of {name!r} must be a linear form in the multiplier's space.")
+    _require_constant_rows(constraint.form, name, problem)
+    return _weak_rows(constraint, constraint.form, value, name, layout, problem)

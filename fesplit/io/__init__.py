@@ -1,0 +1,1 @@
+"""Meshes in; ParaView files, histories, pictures and checkpoints out."""

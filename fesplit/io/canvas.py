@@ -1,0 +1,60 @@
+"""One Lagrange space that holds all the functions of a run without loss."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from fesplit.core.parallel import Array
+from fesplit.discretization.nodes import Nodes, nodal_values
+
+
+class Canvas:
+    """Equispaced nodes of the highest degree among some functions and their mesh. Collective.
+
+    Attributes:
+        space: The scalar space.
+        nodes: Its nodes.
+    """
+
+    def __init__(self, mesh: Any, functions: Mapping[str, fem.Function]) -> None:
+        elements = [function.ufl_element() for function in functions.values()]
+        self.degree = max(
+            [mesh.geometry.cmaps[0].degree, *(item.embedded_superdegree for item in elements)]
+        )
+        element = basix.ufl.element(
+            "Lagrange",
+            mesh.basix_cell(),
+            self.degree,
+            lagrange_variant=basix.LagrangeVariant.equispaced
+            if self.degree > 2
+            else basix.LagrangeVariant.unset,
+            discontinuous=any(item.discontinuous for item in elements),
+        )
+        self.space = fem.functionspace(mesh, element)
+        self.nodes = Nodes(self.space)
+        self.functions = {}
+        self._direct = {
+            name for name, item in functions.items() if self.nodes.shared_with(item.function_space)
+        }
+        for name, function in functions.items():
+            shape = function.ufl_shape
+            space = (
+                fem.functionspace(mesh, basix.ufl.blocked_element(element, shape))
+                if shape
+                else self.space
+            )
+            self.functions[name] = fem.Function(space, name=name)
+
+    def draw(self, functions: Mapping[str, fem.Function]) -> dict[str, Array]:
+        """Take over the functions; return their owned values, with shape (nodes, components)."""
+        for name, function in functions.items():
+            if name in self._direct:
+                self.functions[name].x.array[:] = function.x.array
+            else:
+                self.functions[name].interpolate(function)
+                self.functions[name].x.scatter_forward()
+        return {name: np.array(nodal_values(self.functions[name]).T) for name in functions}

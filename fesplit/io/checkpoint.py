@@ -1,0 +1,123 @@
+"""Checkpoints that any number of ranks can read; docs/results.md defines the format."""
+
+import json
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fesplit.core.errors import InputError
+from fesplit.core.parallel import Array, largest, on_root, together
+from fesplit.core.version import VERSION
+from fesplit.discretization.layout import Layout
+from fesplit.io.files import funnel, replacing
+from fesplit.io.ordering import node_ordering
+
+FORMAT = 1
+
+
+class Checkpoints:
+    """Stores and restores the state of a layout, with the run's progress. All is collective."""
+
+    def __init__(self, path: Path, layout: Layout) -> None:
+        self.path, self._layout, self._comm = path, layout, layout.comm
+        self._fields = sorted(layout.fields, key=lambda field: field.name)
+        self._orderings = [node_ordering(field.function_space) for field in self._fields]
+
+    def _contents(self) -> list[dict[str, Any]]:
+        contents = []
+        for field, ordering in zip(self._fields, self._orderings, strict=True):
+            element, topology = field.ufl_element(), field.function_space.mesh.topology
+            contents.append(
+                {
+                    "name": field.name,
+                    "cell": topology.cell_type.name,
+                    "cells": topology.index_map(topology.dim).size_global,
+                    "degree": element.degree,
+                    "discontinuous": bool(element.discontinuous),
+                    "components": field.function_space.dofmap.bs,
+                    "nodes": ordering.count,
+                }
+            )
+        return contents
+
+    def write(self, state: Array, progress: Mapping[str, Any]) -> None:
+        """Replace the checkpoint; the old one stays whole if that fails."""
+        slabs, contents = [], self._contents()
+        for field, ordering, entry in zip(self._fields, self._orderings, contents, strict=True):
+            nodes = self._layout.nodes(field)
+            values = state[self._layout.span(field)].reshape(entry["components"], nodes.count)
+            slabs.append(ordering.to_slab(np.vstack([nodes.points, values]).T))
+        header = {"format": FORMAT, "fesplit": VERSION, "fields": contents, "progress": progress}
+
+        def write(parts: Callable[[int], Iterator[np.ndarray]]) -> None:
+            with replacing(self.path, durable=True) as file, zipfile.ZipFile(file, "w") as archive:
+                archive.writestr("header.json", json.dumps(header))
+                for k, entry in enumerate(contents):
+                    with archive.open(f"field{k}.npy", "w", force_zip64=True) as member:
+                        shape = (entry["nodes"], 3 + entry["components"])
+                        np.lib.format.write_array_header_1_0(
+                            member, {"descr": "<f8", "fortran_order": False, "shape": shape}
+                        )
+                        member.writelines(part.astype("<f8").tobytes() for part in parts(k))
+
+        funnel(self._comm, f"Writing the checkpoint {self.path}", slabs, write)
+
+    def _header(self) -> dict[str, Any]:
+        if not self.path.is_file():
+            raise InputError(
+                f"There is no checkpoint {self.path}. Name the first run's folder, or start anew."
+            )
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                if (member := archive.testzip()) is not None:
+                    raise ValueError(f"{member} fails its checksum")
+                header: dict[str, Any] = json.loads(archive.read("header.json"))
+                version, stored = header["format"], header.get("fields")
+        except Exception as error:
+            raise InputError(
+                f"The checkpoint {self.path} is damaged ({error}). Restore a copy, or start anew."
+            ) from None
+        if version != FORMAT:
+            raise InputError(
+                f"The checkpoint {self.path} has format {version}, but this fesplit reads format "
+                f"{FORMAT}. Upgrade fesplit."
+            )
+        for old, new in zip([*(stored or []), {}], [*self._contents(), {}], strict=False):
+            if changed := [key for key in old | new if old.get(key) != new.get(key)]:
+                raise InputError(
+                    f"The checkpoint {self.path} is from another mesh, element or set of fields: "
+                    f"for {new.get('name', old.get('name'))!r} it has {changed[0]} = {old.get(changed[0])}, "
+                    f"and this problem has {new.get(changed[0])}. Resume with the first run's problem."
+                )
+        return header
+
+    def read(self) -> tuple[Array, dict[str, Any]]:
+        """Return the state and the progress, or refuse a checkpoint that does not fit."""
+        comm, task = self._comm, f"Reading the checkpoint {self.path}"
+        header = on_root(comm, task, self._header, InputError)
+        state = np.empty(self._layout.size)
+        for k, (field, ordering) in enumerate(zip(self._fields, self._orderings, strict=True)):
+            width = 3 + field.function_space.dofmap.bs
+            first, last = (int(edge) for edge in ordering.edges[comm.rank : comm.rank + 2])
+            with (
+                together(comm, task, InputError),
+                zipfile.ZipFile(self.path) as archive,
+                archive.open(f"field{k}.npy") as member,
+            ):
+                np.lib.format.read_magic(member)
+                np.lib.format.read_array_header_1_0(member)
+                member.seek(8 * width * first, 1)
+                slab = np.frombuffer(member.read(8 * width * (last - first)), "<f8").reshape(
+                    -1, width
+                )
+            rows, points = ordering.from_slab(slab).T, self._layout.nodes(field).points
+            if largest(comm, rows[:3] - points) > 1e-10 * largest(comm, points):
+                raise InputError(
+                    f"The checkpoint {self.path} is from another mesh or element: the nodes of "
+                    f"{field.name!r} lie elsewhere. Resume with the first run's problem."
+                )
+            state[self._layout.span(field)] = rows[3:].ravel()
+        return state, header["progress"]

@@ -1,0 +1,1 @@
+"""Saddle-point solvers and the flows of the linear system."""

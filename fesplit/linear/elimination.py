@@ -1,0 +1,134 @@
+"""Eliminating the constraints that fix or tie single unknowns."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from fesplit.core.matrix import Matrix
+from fesplit.core.parallel import Array, Indices, anywhere, offsets
+from fesplit.core.system import ConstraintMatrix
+
+type _Entries = tuple[Indices, Indices, Array]
+
+
+class Elimination:
+    """Writes every u with B₁u = G₁ as u = Z y + S G₁, where B₁ are the nodal rows. Collective.
+
+    Z is square: its columns for eliminated unknowns are zero, and reduced matrices get a diagonal
+    entry there. So vectors keep their layout, and without ties Z is a mask.
+
+    Attributes:
+        eliminated: The local numbers of the eliminated unknowns.
+        particular: S.
+        redundant: Whether some rows repeat what others say.
+    """
+
+    def __init__(self, constraints: ConstraintMatrix) -> None:
+        self._comm = comm = constraints.comm
+        self._active = bool(constraints.nodal)
+        size, dofs = constraints.unknowns, constraints.dofs
+        start = offsets(comm, size)[comm.rank]
+        numbers = offsets(comm, len(dofs))[comm.rank] + np.arange(len(dofs))
+        picks = np.flatnonzero(constraints.partners < 0)
+        fixed, first = np.unique(dofs[picks], return_index=True)
+        rows = numbers[picks[first]]
+        entries: _Entries = (fixed, rows, np.ones(len(fixed)))
+        self.eliminated: Indices = fixed
+        self._basis: Matrix | None = None
+        if constraints.tied:
+            tie = constraints.partners >= 0
+            mine = np.array([start + dofs[tie], constraints.partners[tie], numbers[tie]])
+            ties = np.hstack(comm.allgather(mine))
+            touched = np.isin(start + fixed, ties[:2])
+            grounds = np.array([start + fixed, np.full(len(fixed), -1), rows])[:, touched]
+            tied, masters, paths = _forest(np.hstack([*comm.allgather(grounds), ties]))
+            own = (tied >= start) & (tied < start + size)
+            here = (paths[0] >= start) & (paths[0] < start + size)
+            entries = (
+                np.concatenate([fixed[~touched], paths[0][here] - start]),
+                np.concatenate([rows[~touched], paths[1][here]]),
+                np.concatenate([entries[2][~touched], paths[2][here]]),
+            )
+            leaders = start + np.arange(size)
+            leaders[fixed] = -1
+            leaders[tied[own] - start] = masters[own]
+            self.eliminated = np.flatnonzero(leaders != start + np.arange(size))
+            free = np.flatnonzero(leaders >= 0)
+            self._basis = Matrix.from_entries(
+                comm, (size, size), free, leaders[free], np.ones(len(free))
+            )
+        self.particular = Matrix.from_entries(comm, (size, len(dofs)), *entries)
+        self.redundant = anywhere(comm, comm.allreduce(len(dofs) - len(self.eliminated)))
+        self._kept = np.ones(size)
+        self._kept[self.eliminated] = 0
+
+    def restrict(self, load: Array) -> Array:
+        """Return Zᵀ load, in the memory of `load` where that is possible."""
+        if self._basis is not None:
+            return self._basis.transposed(load)
+        load[self.eliminated] = 0
+        return load
+
+    def expand(self, reduced: Array, values: Array) -> Array:
+        """Return Z y + S G₁, in the memory of y where that is possible."""
+        if not self._active:
+            return reduced
+        reduced[self.eliminated] = 0
+        u = reduced if self._basis is None else self._basis @ reduced
+        self.particular.add_product(values, u)
+        return u
+
+    def operator(self, matrix: Matrix) -> Matrix:
+        """Return ZᵀAZ with a diagonal for the eliminated unknowns; A may be overwritten."""
+        if not self._active:
+            return matrix
+        diagonal = matrix.diagonal() * (1 - self._kept)
+        if self._basis is None:
+            reduced = matrix.scaled(self._kept, self._kept)
+        else:
+            reduced = Matrix(self._comm, matrix.mat.ptap(self._basis.mat))
+        return reduced.plus(1.0, Matrix.from_diagonal(self._comm, diagonal))
+
+    def rows(self, matrix: Matrix) -> Matrix:
+        """Return the product of constraint rows with Z."""
+        return matrix.scaled(right=self._kept) if self._basis is None else matrix.times(self._basis)
+
+    def interpolation(self, matrix: Matrix) -> Matrix:
+        """Return an interpolation without its rows for eliminated unknowns."""
+        return matrix.scaled(left=self._kept)
+
+
+def _forest(edges: Indices) -> tuple[Indices, Indices, _Entries]:
+    """Resolve equations u[i] − u[j] = G[row], where u[−1] = 0, along a spanning forest.
+
+    Args:
+        edges: The rows i, j and row.
+
+    Returns:
+        The unknowns involved; the master of each, or −1 if it is fixed; and entries (unknown,
+        row, sign), whose sum of sign · G[row] is u[unknown] − u[master].
+    """
+    names, ends = np.unique(np.concatenate([[-1], edges[0], edges[1]]), return_inverse=True)
+    count, (tails, heads) = len(names), ends[1:].reshape(2, -1)
+    pairs = np.minimum(tails, heads) * count + np.maximum(tails, heads)
+    distinct = np.unique(pairs, return_index=True)[1]
+    distinct = distinct[tails[distinct] != heads[distinct]]
+    tails, heads, labels = tails[distinct], heads[distinct], edges[2, distinct] + 1
+    signed = sp.csr_array((labels, (tails, heads)), shape=(count + 1, count + 1))
+    signed = signed - signed.T
+    _, component = csgraph.connected_components(abs(signed), directed=False)
+    # The best-connected unknown leads, which keeps paths short; the ground always does.
+    degree = np.diff(signed.indptr)[:count].astype(float)
+    degree[0] = np.inf
+    order = np.argsort(-degree, kind="stable")
+    roots = order[np.unique(component[order], return_index=True)[1]]
+    crown = sp.csr_array((np.ones(len(roots)), (np.full(len(roots), count), roots)), signed.shape)
+    parent = csgraph.breadth_first_order(abs(signed) + crown, count, directed=False)[1]
+    node, current = np.arange(count), np.arange(count)
+    master, steps = np.arange(count), []
+    while (climbing := parent[current] != count).any():
+        node, current = node[climbing], current[climbing]
+        steps.append((names[node], signed[current, parent[current]]))
+        current = master[node] = parent[current]
+    unknowns, labels = (np.concatenate(part) for part in zip(*steps, strict=True))
+    return names[1:], names[master][1:], (unknowns, np.abs(labels) - 1, np.sign(labels) * 1.0)

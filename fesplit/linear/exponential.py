@@ -1,0 +1,106 @@
+"""The linear flow to a tolerance, by shift-and-invert Arnoldi."""
+
+import numpy as np
+import scipy.linalg
+
+from fesplit.core.errors import InputError, SolveError
+from fesplit.core.parallel import Array, largest, total
+from fesplit.linear.arnoldi import arnoldi
+from fesplit.linear.implicit import ImplicitSolver
+
+SHIFT = 0.1
+_TOLERANCE = 1e-11
+_DEGREES = (0, 1, 4, 7)
+_CHECKPOINTS = (0.0, 0.137, 0.611, 0.883)
+_HALVINGS = 12
+
+
+def exact(
+    solver: ImplicitSolver, w: Array, q: Array | None, t: float, tau: float, depth: int = 0
+) -> Array:
+    """Advance M v' + K v + Bᵀλ = F + M q, B v = G by τ.
+
+    F and G are replaced by polynomials in s = (time − t)/τ, whose monomials c join the state.
+    That system is homogeneous, and its resolvent is one implicit stage. The interval is halved
+    where the polynomials, or Arnoldi's process, do not converge.
+    """
+    block = solver.block
+    stiffness = block.stiffness(t)
+    if any(block.stiffness(t + s * tau) is not stiffness for s in (0.5, 1)):
+        raise InputError("linear='exact' needs a stiffness that is constant in time. Use 'sdirk2'.")
+    fit = _polynomials(solver, q, t, tau, insist=depth == _HALVINGS)
+    if fit is not None and (result := _propagate(solver, w, *fit, t, tau)) is not None:
+        return result
+    if depth == _HALVINGS:
+        raise SolveError(f"The exact linear flow did not converge at t = {t:.6g}. Use 'sdirk2'.")
+    middle = exact(solver, w, q, t, tau / 2, depth + 1)
+    return exact(solver, middle, q, t + tau / 2, tau / 2, depth + 1)
+
+
+def _polynomials(
+    solver: ImplicitSolver, q: Array | None, t: float, tau: float, insist: bool
+) -> tuple[Array, Array] | None:
+    """Return the coefficients of F + M q and of G, or None if no degree is accurate enough."""
+    block, size = solver.block, solver.constraints.unknowns
+
+    def sample(points: Array) -> Array:
+        rows = []
+        for s in points:
+            source = block.source(t + s * tau)
+            rows.append(
+                np.concatenate(
+                    [np.zeros(size) if source is None else source, solver.values(t + s * tau)]
+                )
+            )
+        return np.array(rows)
+
+    checks = sample(np.array(_CHECKPOINTS))
+    for degree in _DEGREES:
+        # These points include s = 1, so that the result meets the constraint there.
+        points = (1 + np.cos(np.pi * np.arange(degree + 1) / max(degree, 1))) / 2
+        data = sample(points)
+        coefficients = np.linalg.solve(np.vander(points, increasing=True), data)
+        errors = np.vander(_CHECKPOINTS, degree + 1, increasing=True) @ coefficients - checks
+        fits = all(
+            largest(block.comm, errors[:, part]) <= _TOLERANCE * largest(block.comm, data[:, part])
+            for part in (slice(0, size), slice(size, None))
+        )
+        if fits or (insist and degree == _DEGREES[-1]):
+            if q is not None:
+                coefficients[0, :size] += block.mass() @ q
+            return coefficients[:, :size], coefficients[:, size:]
+    return None
+
+
+def _propagate(
+    solver: ImplicitSolver, w: Array, sources: Array, values: Array, t: float, tau: float
+) -> Array | None:
+    comm, mass, size, count = solver.block.comm, solver.block.mass(), len(w), len(values)
+    clock = np.linalg.inv(np.eye(count) - SHIFT * np.diag(np.arange(1.0, count), -1))
+
+    def resolvent(x: Array) -> Array:
+        c = clock @ x[size:]
+        return np.concatenate([solver.stage(SHIFT * tau, t, x[:size], c @ sources, c @ values), c])
+
+    start = np.concatenate([solver.project(w, values[0]), np.eye(count)[0]])
+    # Weigh the monomials like the solution, even if that starts from zero.
+    probes = (start[:size], resolvent(start)[:size])
+    weight = max(float(total(comm, v @ (mass @ v))) for v in probes)
+    if weight == 0:
+        return start[:size]
+
+    def products(rows: Array, x: Array) -> Array:
+        return total(comm, rows[:, :size] @ (mass @ x[:size])) + weight * (
+            rows[:, size:] @ x[size:]
+        )
+
+    previous = np.zeros(0)
+    for basis, hessenberg, length in arnoldi(resolvent, products, start, 50):
+        m = len(basis)
+        with np.errstate(all="ignore"):
+            shares = scipy.linalg.expm((np.eye(m) - np.linalg.inv(hessenberg[:m])) / SHIFT)[:, 0]
+            change = np.linalg.norm(shares - np.append(previous, 0))
+        if change < _TOLERANCE or hessenberg[m, m - 1] < 1e-14:
+            return solver.project(length * shares @ basis[:, :size], values.sum(axis=0))
+        previous = shares
+    return None

@@ -1,0 +1,117 @@
+"""One step of M v' + K v + Bᵀλ = F + M q, B v = G, from a w that may violate the constraints."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fesplit.core.parallel import Array
+from fesplit.core.system import Block
+from fesplit.linear import exponential
+from fesplit.linear.implicit import ImplicitSolver, RightInverse
+from fesplit.linear.options import SolverContext
+
+_GAMMA = 1 - 0.5**0.5
+
+
+def _shifted(w: Array, factor: float, q: Array | None) -> Array:
+    if q is None:
+        return w
+    result = factor * q
+    result += w
+    return result
+
+
+def _euler(solver: ImplicitSolver, w: Array, q: Array | None, t: float, tau: float) -> Array:
+    """Implicit Euler. Its load M w projects w on the way."""
+    end = t + tau
+    return solver.stage(tau, end, _shifted(w, tau, q), solver.block.source(end), solver.values(end))
+
+
+def _sdirk2(solver: ImplicitSolver, w: Array, q: Array | None, t: float, tau: float) -> Array:
+    """The L-stable, stiffly accurate method of order 2 whose two stages share one matrix."""
+    a, end = _GAMMA * tau, t + tau
+    start = _euler(solver, w, q, t, a) - w
+    start *= (1 - _GAMMA) / _GAMMA
+    start += w
+    return solver.stage(a, end, _shifted(start, a, q), solver.block.source(end), solver.values(end))
+
+
+def _crank_nicolson(
+    solver: ImplicitSolver, w: Array, q: Array | None, t: float, tau: float
+) -> Array:
+    """Crank–Nicolson, solved for the mean (v + w)/2, with K and F at the midpoint."""
+    a = tau / 2
+    values = (solver.values(t + tau) + solver.constraints @ w) / 2
+    v = solver.stage(a, t + a, _shifted(w, a, q), solver.block.source(t + a), values)
+    v *= 2
+    v -= w
+    return v
+
+
+@dataclass(frozen=True)
+class Method:
+    """A linear flow. It solves with M + diagonal · τ K, and `damps` the stiffest modes or not."""
+
+    step: Callable[[ImplicitSolver, Array, Array | None, float, float], Array]
+    order: float
+    diagonal: float
+    damps: bool = True
+
+
+METHODS = {
+    "euler": Method(_euler, 1, 1.0),
+    "sdirk2": Method(_sdirk2, 2, _GAMMA),
+    "crank-nicolson": Method(_crank_nicolson, 2, 0.5, damps=False),
+    "exact": Method(exponential.exact, np.inf, exponential.SHIFT),
+}
+
+
+class LinearFlow:
+    """The linear flow of all blocks. All methods are collective.
+
+    Attributes:
+        solvers: One for each block that needs solves.
+        constrained: Those of them that have constraints.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        method: Method,
+        right_inverse: RightInverse,
+        context: SolverContext,
+    ) -> None:
+        self.method = method
+        self.solvers = [
+            ImplicitSolver(block, right_inverse, context) for block in blocks if not block.inert
+        ]
+        self.constrained = [solver for solver in self.solvers if solver.constraints.spans]
+        self._inert = [block.span for block in blocks if block.inert]
+
+    def advance(self, u: Array, q: Array | None, t: float, tau: float) -> None:
+        """Advance u in place from t by τ, with the source q."""
+        for solver in self.solvers:
+            span = solver.block.span
+            u[span] = self.method.step(solver, u[span], None if q is None else q[span], t, tau)
+        for span in self._inert:
+            if q is not None:
+                u[span] += tau * q[span]
+
+    def project(self, u: Array, t: float, tau: float = 0.0) -> Array:
+        """Return u moved onto the constraints at t, with the solver of a step τ if one is given."""
+        result = u.copy()
+        for solver in self.constrained:
+            span = solver.block.span
+            result[span] = solver.project(u[span], solver.values(t), self.method.diagonal * tau, t)
+        return result
+
+    def residual(self, u: Array, t: float) -> float:
+        """Return the largest |B u − G(t)|, each row divided by its 1-norm."""
+        return max(
+            (
+                s.constraints.norm(s.constraints @ u[s.block.span] - s.values(t))
+                for s in self.constrained
+            ),
+            default=0.0,
+        )

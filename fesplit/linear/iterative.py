@@ -1,0 +1,82 @@
+"""Krylov solvers for M + aK, with Jacobi or multigrid."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from fesplit.core.matrix import Matrix
+from fesplit.linear.options import Route, SolverContext, new_ksp, set_up
+
+
+def krylov_defaults(method: str, tolerance: float) -> dict[str, Any]:
+    """Return the options of an outer solver, which starts from the best mix of past solutions."""
+    return {
+        "ksp_type": method,
+        "ksp_rtol": tolerance,
+        "ksp_max_it": 2000,
+        "ksp_guess_type": "fischer",
+        "ksp_guess_fischer_model": "1,12",
+    }
+
+
+def amg_defaults(prefix: str) -> dict[str, Any]:
+    """Return the options of one algebraic multigrid cycle: hypre's if PETSc has it, else GAMG."""
+    options: dict[str, Any] = {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.0,
+        "pc_gamg_coarse_eq_limit": 400,
+        "mg_levels_pc_type": "jacobi",
+    }
+    if PETSc.Sys.hasExternalPackage("hypre"):
+        options = {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
+    return {prefix + key: value for key, value in options.items()}
+
+
+def use_multigrid(
+    ksp: PETSc.KSP, operator: Matrix, coarsening: Matrix | None, prefix: str
+) -> dict[str, Any]:
+    """Prepare a multigrid preconditioner, and return its options.
+
+    AMG does badly on high degrees, so these are first coarsened to degree 1.
+    """
+    if coarsening is None:
+        return amg_defaults(prefix)
+    coarse = Matrix(operator.comm, operator.mat.ptap(coarsening.mat))
+    diagonal = coarse.diagonal()
+    # After the elimination, coarse functions may vanish or repeat each other.
+    shift = Matrix.from_diagonal(operator.comm, np.where(diagonal == 0, 1.0, 1e-8 * diagonal))
+    pc = ksp.getPC()
+    pc.setType("mg")
+    pc.setMGLevels(2)
+    pc.setMGInterpolation(1, coarsening.mat)
+    pc.getMGCoarseSolve().setOperators(coarse.plus(1.0, shift).mat)
+    options = {
+        "mg_levels_pc_type": "jacobi",
+        "mg_levels_ksp_max_it": 2,
+        "mg_coarse_ksp_type": "preonly",
+    }
+    return {prefix + key: value for key, value in options.items()} | amg_defaults(
+        prefix + "mg_coarse_"
+    )
+
+
+def krylov(
+    operator: Matrix,
+    symmetric: bool,
+    multigrid: bool,
+    coarsening: Matrix | None,
+    context: SolverContext,
+) -> Route:
+    """Set up CG, or GMRES for a matrix that is not symmetric. Collective."""
+    ksp = new_ksp(operator.comm, operator.mat)
+    defaults = krylov_defaults("cg" if symmetric else "gmres", context.tolerance)
+    if multigrid:
+        defaults |= use_multigrid(ksp, operator, coarsening, "")
+    else:
+        defaults["pc_type"] = "jacobi" if symmetric else "bjacobi"
+    with context.applied(defaults):
+        set_up(ksp)
+    description = f"{ksp.getType().upper()} with {ksp.getPC().getType()}"
+    return Route(ksp, operator.mat.createVecs(), description, context)

@@ -1,0 +1,199 @@
+"""Finding which constraints depend on others, and whether their values agree."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fesplit.core.errors import FesplitWarning, InputError
+from fesplit.core.matrix import Matrix
+from fesplit.core.parallel import Array, Indices, anywhere, largest, together, total
+from fesplit.core.system import ConstraintMatrix, DenseRow, SparseRows
+from fesplit.linear.elimination import Elimination
+
+_DEPENDENT = 1e-9
+_AGREEMENT = 1e-9
+_ROUNDING = 1e-13
+# Interpolated boundary values miss the flux balance of the exact ones by a little.
+_IMBALANCE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Saddle:
+    """Sparse rows after the elimination.
+
+    Attributes:
+        rows: The rows as they were.
+        matrix: Their product with Z.
+        empty: The local rows that became zero.
+        floating: Multipliers that Bᵀ maps to zero, like the pressure constant of an enclosed flow.
+    """
+
+    rows: SparseRows
+    matrix: Matrix
+    empty: Indices
+    floating: list[Array]
+
+
+@dataclass(frozen=True, eq=False)
+class _Dependency:
+    """A combination of rows that is zero, found when `culprit` was added."""
+
+    culprit: SparseRows | DenseRow
+    combination: Array
+
+
+class Reduction:
+    """The constraints without those that repeat others. Collective.
+
+    Attributes:
+        elimination: The treatment of the nodal rows.
+        saddles: The sparse rows.
+        borders: The positions of the independent dense rows.
+    """
+
+    def __init__(self, constraints: ConstraintMatrix, describe: Callable[[int], str]) -> None:
+        self.constraints = constraints
+        self.elimination = Elimination(constraints)
+        self.saddles = [self._saddle(rows) for rows in constraints.sparse]
+        self.borders: list[int] = []
+        self._describe = describe
+        self._dependencies: list[_Dependency] = []
+        self._has_empty = anywhere(constraints.comm, any(len(item.empty) for item in self.saddles))
+        self._warned = False
+        self._find_dependencies()
+
+    def _saddle(self, rows: SparseRows) -> Saddle:
+        matrix = self.elimination.rows(rows.matrix)
+        norms = self.constraints.row_norms[self.constraints.spans[rows.name]]
+        return Saddle(rows, matrix, np.flatnonzero(matrix.row_norms() <= 1e-12 * norms), [])
+
+    def _candidates(self) -> Iterator[tuple[SparseRows | DenseRow, Array]]:
+        """Yield the combinations of rows that can be dependent: constants, and dense rows."""
+        constraints = self.constraints
+        for item in [*constraints.sparse, *constraints.dense]:
+            width = item.components if isinstance(item, SparseRows) else 1
+            for component in range(width):
+                combination = np.zeros(constraints.size)
+                combination[constraints.spans[item.name]].reshape(width, -1)[component] = 1
+                yield item, combination
+
+    def _find_dependencies(self) -> None:
+        constraints, comm = self.constraints, self.constraints.comm
+        basis: list[tuple[Array, Array]] = []
+        for item, start in self._candidates():
+            combination, image = start, self.elimination.restrict(constraints.transposed(start))
+            scale = largest(
+                comm, item.weights if isinstance(item, DenseRow) else start * constraints.row_norms
+            )
+            for direction, origin in basis * 2:
+                share = float(total(comm, direction @ image))
+                image, combination = image - share * direction, combination - share * origin
+            if largest(comm, image) > _DEPENDENT * scale:
+                length = np.sqrt(total(comm, image @ image))
+                basis.append((image / length, combination / length))
+                if isinstance(item, DenseRow):
+                    self.borders.append(constraints.dense.index(item))
+                continue
+            if isinstance(item, SparseRows):
+                saddle = self.saddles[constraints.sparse.index(item)]
+                saddle.floating.append(start[constraints.spans[item.name]].copy())
+                saddle.floating[-1][saddle.empty] = 0
+            force = constraints.transposed(combination)
+            combination[constraints.nodal_span] = -self.elimination.particular.transposed(force)
+            self._dependencies.append(_Dependency(item, combination))
+
+    def reconcile(self, values: Array, t: float) -> Array:
+        """Check that dependent rows have values that agree, and return the values to use."""
+        if not (self.elimination.redundant or self._has_empty or self._dependencies):
+            return values
+        scale = self.constraints.norm(values)
+        if self.elimination.redundant or self._has_empty:
+            self._check_rows(values, 10 * _AGREEMENT * scale + _ROUNDING, t)
+        for dependency in self._dependencies:
+            self._balance(dependency, values, scale, t)
+        return values
+
+    def _check_rows(self, values: Array, tolerance: float, t: float) -> None:
+        constraints = self.constraints
+        gaps = constraints @ (self.elimination.particular @ values[constraints.nodal_span]) - values
+        gaps = np.abs(gaps) / constraints.row_norms
+        nodal = gaps[constraints.nodal_span]
+        with together(constraints.comm, "Checking the constraints"):
+            if nodal.max(initial=0) > tolerance:
+                dof = constraints.dofs[nodal.argmax()]
+                names = [item.name for item in constraints.nodal if dof in item.dofs]
+                if len(names) < 2:
+                    names = [item.name for item in constraints.nodal]
+                raise InputError(
+                    f"{_contradiction(names, t)} their values for {self._describe(int(dof))} differ "
+                    f"by {nodal.max():.3g}. Make them agree there, or give the prescribed value "
+                    "that is to win a higher `priority`."
+                )
+            for saddle in self.saddles:
+                if (
+                    gaps[constraints.spans[saddle.rows.name]][saddle.empty].max(initial=0)
+                    > tolerance
+                ):
+                    names = [saddle.rows.name, *(item.name for item in constraints.nodal)]
+                    raise InputError(
+                        f"{_contradiction(names, t)} where all values are prescribed, they violate "
+                        f"{saddle.rows.name!r}. Prescribe values that satisfy it."
+                    )
+
+    def _balance(self, dependency: _Dependency, values: Array, scale: float, t: float) -> None:
+        constraints, combination = self.constraints, dependency.combination
+        defect = constraints.dot(combination, values)
+        sizes = np.abs(combination) * constraints.row_norms
+        culprit = dependency.culprit
+        span = constraints.spans[culprit.name]
+        turnover = constraints.dot(np.abs(combination), np.abs(values))
+        noise = _AGREEMENT * turnover + _ROUNDING * (1 + scale) * constraints.dot(
+            sizes, np.ones_like(sizes)
+        )
+        if abs(defect) > noise:
+            threshold = _DEPENDENT * largest(constraints.comm, sizes[span])
+            names = [
+                n
+                for n, at in constraints.spans.items()
+                if largest(constraints.comm, sizes[at]) > threshold
+            ]
+            if isinstance(culprit, DenseRow) or abs(defect) > _IMBALANCE * turnover:
+                advice = (
+                    "In an enclosed flow, what enters must leave: balance the boundary values, or "
+                    "leave an outlet free."
+                    if isinstance(culprit, SparseRows)
+                    else f"The others already fix {culprit.name!r}: drop it, or change its value."
+                )
+                raise InputError(
+                    f"{_contradiction(names, t)} they miss by {abs(defect):.3g}. {advice}"
+                )
+            if not self._warned:
+                self._warned = True
+                warnings.warn(
+                    f"On this mesh, the values of {', '.join(map(repr, names))} are out of balance "
+                    f"by {abs(defect):.3g} at t = {t:.6g}. The value of {culprit.name!r} is shifted "
+                    "evenly to make up for it.",
+                    FesplitWarning,
+                    stacklevel=2,
+                )
+        if isinstance(culprit, SparseRows):
+            shift = culprit.mass @ combination[span]
+            values[span] -= defect * shift / total(constraints.comm, shift @ combination[span])
+
+
+def pinned_rows(comm: MPI.Comm, saddle: Saddle) -> Indices:
+    """Return local rows to leave out, one for each floating multiplier, so that a factor exists."""
+    rows = [
+        np.flatnonzero(constant)[:1]
+        for constant in saddle.floating
+        if comm.rank == comm.allreduce(comm.rank if constant.any() else comm.size, MPI.MIN)
+    ]
+    return np.concatenate([saddle.empty, *rows])
+
+
+def _contradiction(names: list[str], t: float) -> str:
+    return f"The constraints {', '.join(map(repr, names))} contradict each other at t = {t:.6g}:"

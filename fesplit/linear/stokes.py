@@ -1,0 +1,156 @@
+"""A block-preconditioned Krylov solver for divergence constraints."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from fesplit.core.matrix import Matrix, as_vector, call
+from fesplit.core.parallel import Array, total
+from fesplit.linear.direct import saddle_matrix
+from fesplit.linear.iterative import amg_defaults, krylov_defaults, use_multigrid
+from fesplit.linear.options import Route, SolverContext, new_ksp, set_up
+from fesplit.linear.reduction import Saddle
+
+TUNE = {"viscous": 1.0, "inertia": 1.0}
+
+
+class _Inverse:
+    """A fixed approximation of a matrix's inverse."""
+
+    def __init__(self, ksp: PETSc.KSP, defaults: dict[str, Any], context: SolverContext) -> None:
+        with context.applied(defaults):
+            self._ksp = set_up(ksp)
+        self._vectors = ksp.getOperators()[0].createVecs()
+
+    def __call__(self, rhs: Array, solution: Array) -> Array:
+        return call(self._ksp.solve, self._vectors, rhs, solution)
+
+
+def _chebyshev(prefix: str, degree: int) -> dict[str, Any]:
+    options = {
+        "ksp_type": "chebyshev",
+        "ksp_max_it": degree,
+        "ksp_norm_type": "none",
+        "ksp_chebyshev_esteig": "0,0.15,0,1.1",
+        "pc_type": "jacobi",
+    }
+    return {prefix + key: value for key, value in options.items()}
+
+
+class _BlockPreconditioner:
+    """The inverse of [[A, Bᵀ], [0, −S]], with S⁻¹ ≈ (B M⁻¹Bᵀ)⁻¹ + aν Mₚ⁻¹ (Cahouet and Chabard).
+
+    Both terms are built from the matrices alone, so they have the right boundary conditions and
+    follow a viscosity that varies.
+    """
+
+    def __init__(
+        self,
+        operator: Matrix,
+        mass: Matrix,
+        divergence: Matrix,
+        saddle: Saddle,
+        coarsening: Matrix | None,
+        multigrid: bool,
+        context: SolverContext,
+    ) -> None:
+        self._comm = comm = operator.comm
+        self._split = operator.rows
+        self._gradient = divergence.transpose()
+        self._floating = [item / np.sqrt(total(comm, item @ item)) for item in saddle.floating]
+        ksp = new_ksp(comm, operator.mat, "velocity_")
+        defaults = _chebyshev("velocity_", 3)
+        if multigrid:
+            defaults = {"velocity_ksp_type": "preonly"} | use_multigrid(
+                ksp, operator, coarsening, "velocity_"
+            )
+        self._velocity = _Inverse(ksp, defaults, context)
+
+        # The diagonal of M stands in for it, scaled so that both act alike on smooth gradients.
+        weights, diagonal = mass @ np.ones(mass.rows), mass.diagonal()
+        inverse_mass = (
+            float(total(comm, weights.sum()) / total(comm, weights @ (weights / diagonal)))
+            / diagonal
+        )
+        poisson = divergence.scaled(right=inverse_mass * TUNE["inertia"]).times(self._gradient)
+        shift = 1e-10 * poisson.diagonal()
+        shift[saddle.empty] = 1
+        ksp = new_ksp(comm, poisson.plus(1.0, Matrix.from_diagonal(comm, shift)).mat, "pressure_")
+        self._poisson = _Inverse(
+            ksp, {"pressure_ksp_type": "preonly"} | amg_defaults("pressure_"), context
+        )
+
+        # The diagonal of B (aK)⁻¹Bᵀ is about that of Mₚ / (aν), which gives aν at each node.
+        viscous = np.maximum(operator.diagonal() - diagonal, 1e-12 * diagonal)
+        starts, columns, values = divergence.mat.getValuesCSR()
+        squares = Matrix(comm, divergence.mat.duplicate())
+        squares.mat.setValuesCSR(starts, columns, values**2)
+        squares.mat.assemble()
+        schur = squares @ (TUNE["viscous"] / viscous)
+        schur[saddle.empty] = 1
+        scale = np.sqrt(schur / saddle.rows.mass.diagonal())
+        ksp = new_ksp(comm, saddle.rows.mass.scaled(scale, scale).mat, "viscous_")
+        self._viscous = _Inverse(ksp, _chebyshev("viscous_", 4), context)
+        self._work = np.empty(divergence.rows)
+
+    def _without_constants(self, pressure: Array) -> Array:
+        for constant in self._floating:
+            pressure = pressure - total(self._comm, constant @ pressure) * constant
+        return pressure
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Compute y from the residual x; PETSc calls this."""
+        residual, result, split = x.array_r, y.array_w, self._split
+        defect = self._without_constants(np.array(residual[split:]))
+        pressure = self._poisson(defect, result[split:])
+        pressure += self._viscous(defect, self._work)
+        pressure = self._without_constants(pressure)
+        load = self._gradient @ pressure
+        load += residual[:split]
+        self._velocity(load, result[:split])
+        np.negative(pressure, out=result[split:])
+
+
+class StokesRoute(Route):
+    """FGMRES on the saddle-point system, with the rows of B scaled to the size of those of A."""
+
+    singular = True
+
+    def __init__(
+        self,
+        operator: Matrix,
+        mass: Matrix,
+        saddle: Saddle,
+        coarsening: Matrix | None,
+        multigrid: bool,
+        context: SolverContext,
+    ) -> None:
+        comm, rows = operator.comm, saddle.matrix
+        sums = total(
+            comm, [operator.diagonal().sum(), operator.rows, rows.row_norms().sum(), rows.rows]
+        )
+        self._scale = 4 * float(sums[0] / sums[1] / (sums[2] / sums[3]))
+        self._split = operator.rows
+        divergence = rows.scaled(left=np.full(rows.rows, self._scale))
+        ksp = new_ksp(comm, saddle_matrix(operator, [(divergence, saddle.empty)]))
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(
+            _BlockPreconditioner(operator, mass, divergence, saddle, coarsening, multigrid, context)
+        )
+        defaults = krylov_defaults("fgmres", context.tolerance) | {"ksp_gmres_restart": 60}
+        with context.applied(defaults):
+            set_up(ksp)
+        vectors = tuple(as_vector(comm, np.zeros(operator.rows + rows.rows)) for _ in range(2))
+        inner = "multigrid" if multigrid else "Chebyshev"
+        super().__init__(
+            ksp, vectors, f"{ksp.getType().upper()} with Cahouet–Chabard and {inner}", context
+        )
+
+    def solve(self, rhs: Array, solution: Array) -> Array:
+        """Solve into `solution`, and return it; `rhs` is overwritten. Collective."""
+        rhs[self._split :] *= self._scale
+        super().solve(rhs, solution)
+        solution[self._split :] *= self._scale
+        return solution

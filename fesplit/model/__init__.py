@@ -1,0 +1,1 @@
+"""Problems, constraints and monitors, as the user states them."""

@@ -1,0 +1,195 @@
+"""The constraints D u = G(t).
+
+A `value` is a number, a sequence of numbers, a UFL expression of x, time and coefficients, or a
+function of `(x, t)` with x of shape (3, nodes). An `Integral` takes a function of `t` instead.
+"""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from dataclasses import field as attribute
+from typing import Any
+
+import basix.ufl
+import ufl
+from dolfinx import fem
+
+from fesplit.core.errors import InputError
+from fesplit.model.regions import Where
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """What all constraints have: the field that they act on."""
+
+    field: fem.Function
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.field, fem.Function):
+            raise InputError(
+                f"{type(self).__name__} takes one of the problem's Functions first, not a "
+                f"{type(self.field).__name__}. To constrain one component, pass `component`."
+            )
+
+    @property
+    def fields(self) -> tuple[fem.Function, ...]:
+        """All unknowns that the constraint involves."""
+        return (self.field,)
+
+
+@dataclass(frozen=True, eq=False)
+class Prescribed(Constraint):
+    """Prescribed nodal values; see `Dirichlet` and `Subset`."""
+
+    _: KW_ONLY
+    on: Where
+    value: Any = 0.0
+    component: int | None = None
+    priority: int = 0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Dirichlet(Prescribed):
+    """u = value on a part of the boundary. The multiplier holds the nodal reaction forces.
+
+    Attributes:
+        on: The part; a marker function picks among the boundary's nodes.
+        value: The value.
+        component: The one component to prescribe; by default all.
+        priority: Where prescribed values share a node, only the highest priority holds there.
+    """
+
+    on: Where = "boundary"
+
+
+@dataclass(frozen=True, eq=False)
+class Subset(Prescribed):
+    """u = value on a part of the domain. It takes the arguments of `Dirichlet`, and needs `on`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Integral(Constraint):
+    """∫ weight · u = value, over cells or facets. The multiplier is a number.
+
+    Attributes:
+        weight: A UFL expression of the field's shape; the facet normal gives a flow rate.
+        value: The value, which may depend on time; "initial" keeps that of the initial data.
+        on: The cells or facets; by default the whole mesh.
+    """
+
+    _: KW_ONLY
+    weight: Any = 1.0
+    value: Any = 0.0
+    on: Where | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Divergence(Constraint):
+    """div u = value, weakly. The multiplier is the pressure.
+
+    Attributes:
+        value: A number or a UFL expression.
+        space: The pressure space; by default Taylor–Hood's, one degree below the field's.
+        multiplier: The pressure at the last reported time, for use in monitors.
+    """
+
+    _: KW_ONLY
+    value: Any = 0.0
+    space: fem.FunctionSpace | None = None
+    multiplier: fem.Function = attribute(init=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        mesh = self.field.function_space.mesh
+        if self.field.ufl_shape != (mesh.geometry.dim,):
+            raise InputError(
+                f"Divergence needs a vector field with {mesh.geometry.dim} components, but "
+                f"{self.field.name!r} has the shape {self.field.ufl_shape}."
+            )
+        degree = self.field.ufl_element().degree
+        if self.space is None and degree < 2:
+            raise InputError(
+                f"Divergence needs {self.field.name!r} of degree 2 or more: no Taylor–Hood "
+                "pressure is stable with a lower one. Raise the degree."
+            )
+        space = self.space or fem.functionspace(mesh, ("Lagrange", degree - 1))
+        object.__setattr__(self, "multiplier", fem.Function(space))
+
+
+@dataclass(frozen=True, eq=False)
+class Weak(Constraint):
+    """form(u, μ) = value(μ) for every μ in the user's multiplier space.
+
+    Attributes:
+        form: A bilinear form: trial function in the field's space, test function in the
+            multiplier's.
+        value: A linear form in the same test function; by default zero.
+        multiplier: The multiplier at the last reported time, for use in monitors.
+    """
+
+    _: KW_ONLY
+    form: ufl.Form
+    value: ufl.Form | None = None
+    multiplier: fem.Function = attribute(init=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.form, ufl.Form) or len(self.form.arguments()) != 2:
+            raise InputError("Weak needs a bilinear `form`, with a trial and a test function.")
+        space = self.form.arguments()[0].ufl_function_space()
+        object.__setattr__(self, "multiplier", fem.Function(space))
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling(Constraint):
+    """u = unknown + offset on a region. The multiplier holds the nodal forces on the field.
+
+    Attributes:
+        to: A `lumped_unknown`.
+        on: The region.
+        offset: A value, like that of a `Subset`.
+        component: The one component to tie; by default all.
+    """
+
+    _: KW_ONLY
+    to: fem.Function
+    on: Where
+    offset: Any = 0.0
+    component: int | None = None
+
+    @property
+    def fields(self) -> tuple[fem.Function, ...]:
+        """The field and the lumped unknown."""
+        return (self.field, self.to)
+
+
+@dataclass(frozen=True, eq=False)
+class Periodic(Constraint):
+    """u is periodic. The multiplier holds the nodal fluxes through the sides.
+
+    Give either `directions`, or `between` for sides that are not those of the bounding box.
+
+    Attributes:
+        directions: Some of the letters "xyz"; by default all that the mesh has.
+        between: Two regions, of which one is a translate of the other.
+    """
+
+    _: KW_ONLY
+    directions: str | Sequence[str] | None = None
+    between: tuple[Where, Where] | None = None
+
+
+def lumped_unknown(mesh: Any, name: str, value: float = 0.0) -> fem.Function:
+    """Return an unknown that is one number, with its own ODE. Collective.
+
+    It enters a `Problem` as one more field. Its mass is 1, and its blocks of the stiffness may
+    be plain numbers.
+    """
+    element = basix.ufl.real_element(mesh.basix_cell(), ())
+    unknown = fem.Function(fem.functionspace(mesh, element), name=name)
+    unknown.x.array[:] = value
+    return unknown
+
+
+def is_lumped(field: Any) -> bool:
+    """Tell whether a function or a space is one number for the whole mesh."""
+    return bool(field.ufl_element().is_real)

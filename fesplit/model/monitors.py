@@ -1,0 +1,37 @@
+"""Numbers to follow during a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from fesplit.model.regions import Where
+
+
+@dataclass(frozen=True, eq=False)
+class Monitor:
+    """A number computed from a scalar UFL expression of the fields. Use the class methods."""
+
+    kind: Literal["integral", "probe", "maximum", "minimum"]
+    expression: Any
+    on: Where | None = None
+    at: Sequence[float] = ()
+
+    @classmethod
+    def integral(cls, expression: Any, *, on: Where | None = None) -> "Monitor":
+        """The integral over cells or facets; by default over the whole mesh."""
+        return cls("integral", expression, on)
+
+    @classmethod
+    def probe(cls, expression: Any, *, at: Sequence[float]) -> "Monitor":
+        """The value at a point."""
+        return cls("probe", expression, at=at)
+
+    @classmethod
+    def maximum(cls, expression: Any, *, on: Where | None = None) -> "Monitor":
+        """The largest nodal value."""
+        return cls("maximum", expression, on)
+
+    @classmethod
+    def minimum(cls, expression: Any, *, on: Where | None = None) -> "Monitor":
+        """The smallest nodal value."""
+        return cls("minimum", expression, on)

@@ -1,0 +1,182 @@
+"""The system that is to be integrated."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import basix
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+
+from fesplit.core.errors import InputError, require_choice
+from fesplit.model.constraints import Constraint, Coupling, is_lumped
+
+
+class Problem:
+    """M u' + K u + Bᵀλ = M f(u, x, t) + F(t), with B u = G(t).
+
+    With several fields, `stiffness`, `mass`, `source` and `reaction` are dictionaries whose keys
+    are the fields. The stiffness also takes keys (row, column), for the term in the equation of
+    `row` that acts on `column`. A field that is left out has no such term.
+
+    Args:
+        fields: A Function that holds the initial value, or several with different names.
+        stiffness: The bilinear form of K. A number stands for that multiple of the mass.
+        mass: The bilinear form of M, or a number as its density; by default ∫ u·v.
+        lumped: Whether to replace M by the diagonal matrix of its row sums.
+        source: The linear form of F.
+        reaction: f: a UFL expression without derivatives of the fields, or a NumPy function of
+            `(u, x, t)`. There x has the shape (3, nodes), and u has the shape (nodes,) for one
+            scalar field and else (components of all fields, nodes).
+        coefficients: Fields whose nodal values a NumPy reaction gets as keyword arguments.
+        constraints: The constraints, under the names that their multipliers are to have.
+        time: The Constant that stands for t in forms and expressions. Runs set its value.
+        right_inverse: D⁻: "orthogonal" (in M), "harmonic", or a function that takes one
+            Function w for each field and overwrites them with D⁻D w.
+    """
+
+    def __init__(
+        self,
+        fields: fem.Function | Sequence[fem.Function],
+        *,
+        stiffness: Any = None,
+        mass: Any = None,
+        lumped: bool = False,
+        source: Any = None,
+        reaction: Any = None,
+        coefficients: Mapping[str, Any] | None = None,
+        constraints: Mapping[str, Constraint] | None = None,
+        time: fem.Constant | None = None,
+        right_inverse: str | Callable[..., None] = "orthogonal",
+    ) -> None:
+        self.fields = tuple(fields) if isinstance(fields, list | tuple) else (fields,)
+        _check_fields(self.fields)
+        self.mesh = self.fields[0].function_space.mesh
+        self.lumped = lumped
+        self.time = time
+        self.right_inverse = right_inverse
+        self.coefficients = dict(coefficients or {})
+        self.stiffness = {
+            key if isinstance(key, tuple) else (key, key): term
+            for key, term in self._by_field("stiffness", stiffness).items()
+        }
+        self.mass = self._by_field("mass", mass)
+        self.source = self._by_field("source", source)
+        by_numpy = callable(reaction) and not isinstance(reaction, ufl.core.expr.Expr | ufl.Form)
+        self.reaction = reaction if by_numpy else self._by_field("reaction", reaction)
+        if not isinstance(constraints or {}, Mapping):
+            raise InputError("`constraints` must be a dictionary from names to constraints.")
+        self.constraints = dict(constraints or {})
+        if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
+            raise InputError("`time` must be a scalar Constant, such as fem.Constant(mesh, 0.0).")
+        if not callable(right_inverse):
+            require_choice("right-inverse", right_inverse, ("orthogonal", "harmonic"))
+        self._check_forms()
+        self._check_constraints()
+
+    def _is_field(self, item: object) -> bool:
+        return any(item is field for field in self.fields)
+
+    def _by_field(self, role: str, terms: Any) -> dict[Any, Any]:
+        if terms is None:
+            return {}
+        if not isinstance(terms, Mapping):
+            if len(self.fields) > 1:
+                raise InputError(f"With several fields, give `{role}` as {{field: term, ...}}.")
+            terms = {self.fields[0]: terms}
+        for key in terms:
+            paired = role == "stiffness" and isinstance(key, tuple) and len(key) == 2
+            if not all(self._is_field(item) for item in (key if paired else [key])):
+                raise InputError(
+                    f"The keys of `{role}` must be the problem's Functions, not {key}."
+                )
+        return {key: term for key, term in terms.items() if not vanishes(term)}
+
+    def _check_forms(self) -> None:
+        for (row, column), term in self.stiffness.items():
+            self._check_form("stiffness", term, row, column)
+        for field, term in self.mass.items():
+            self._check_form("mass", term, field, field)
+        for field, term in self.source.items():
+            self._check_form("source", term, field)
+
+    def _check_form(self, role: str, term: Any, *fields: fem.Function) -> None:
+        label = f"The {role} of {fields[0].name!r}"
+        if isinstance(term, numbers.Real) and len(fields) == 2:
+            if fields[0].ufl_element() != fields[1].ufl_element():
+                raise InputError(
+                    f"{label} is a number, but couples different elements. Give a form."
+                )
+            return
+        if not isinstance(term, ufl.Form) or len(term.arguments()) != len(fields):
+            kind = "linear form, such as g * v * dx" if len(fields) == 1 else "bilinear form"
+            raise InputError(f"{label} must be a {kind}. Use a TrialFunction for the unknown.")
+        for argument, field in zip(term.arguments(), fields, strict=True):
+            if argument.ufl_function_space() != field.function_space:
+                raise InputError(
+                    f"{label} has a test or trial function outside the space of {field.name!r}."
+                )
+        self.require_data(label, term)
+
+    def require_data(self, label: str, term: Any) -> None:
+        """Raise an InputError if a form or an expression depends on the unknown fields."""
+        if not isinstance(term, ufl.Form | ufl.core.expr.Expr):
+            return
+        for item in extract_coefficients(term):
+            if self._is_field(item):
+                raise InputError(
+                    f"{label} depends on the unknown {item.name!r}, but only the reaction may. "
+                    "Move a pointwise term there, or use a copy of the Function for fixed data. "
+                    "Nonlinear terms with derivatives, such as Navier–Stokes convection, are "
+                    "outside the method."
+                )
+
+    def _check_constraints(self) -> None:
+        for name, constraint in self.constraints.items():
+            if not isinstance(name, str) or not isinstance(constraint, Constraint):
+                raise InputError(
+                    f"Constraint {name!r} must be a fesplit constraint, named by text."
+                )
+            if any(name == field.name for field in self.fields):
+                raise InputError(f"{name!r} names both a field and a constraint. Rename one.")
+            if not all(self._is_field(field) for field in constraint.fields):
+                raise InputError(f"Constraint {name!r} acts on a Function that is not in `fields`.")
+            if isinstance(constraint, Coupling) and not is_lumped(constraint.to):
+                raise InputError(f"Constraint {name!r} must couple `to` a fesplit.lumped_unknown.")
+            for term in ("value", "weight", "offset", "form"):
+                self.require_data(f"The {term} of {name!r}", getattr(constraint, term, None))
+
+
+def vanishes(term: Any) -> bool:
+    """Tell whether a term is absent, or a form that UFL has simplified to zero."""
+    if not isinstance(term, ufl.Form):
+        return term is None
+    return all(isinstance(item.integrand(), ufl.classes.Zero) for item in term.integrals())
+
+
+def _check_fields(fields: tuple[fem.Function, ...]) -> None:
+    if not fields or not all(isinstance(field, fem.Function) for field in fields):
+        raise InputError("`fields` must be a dolfinx.fem.Function, or a list of them.")
+    names = [field.name for field in fields]
+    if len(set(names)) < len(names):
+        raise InputError(f"The fields are named {names}. Give each its own: Function(V, name=...).")
+    for field in fields:
+        if field.function_space.mesh is not fields[0].function_space.mesh:
+            raise InputError(f"{field.name!r} and {names[0]!r} lie on different meshes. Use one.")
+        element = field.ufl_element()
+        if element.is_mixed or field.function_space.component():
+            raise InputError(
+                f"{field.name!r} belongs to a mixed space. Pass one Function for each field; a "
+                "pressure is the multiplier of fesplit.Divergence, and not a field."
+            )
+        nodal = is_lumped(field) or (
+            element.map_type == basix.MapType.identity
+            and field.function_space.element.interpolation_ident
+        )
+        if not nodal:
+            raise InputError(
+                f"The degrees of freedom of {field.name!r} ({element.family_name}) are not point "
+                "values, as with all H(curl) and H(div) elements, so a reaction cannot act node "
+                "by node. Use a Lagrange element."
+            )

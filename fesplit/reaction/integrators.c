@@ -1,0 +1,205 @@
+/* Integrates y' = f(y, t) - q at each node, with steps and a method of the node's own.
+ *
+ * The generated part above defines N (species), DATA (arrays over the nodes), the tableaux, and
+ * rate() and jacobian(). No lane depends on another, so the partition does not change a result.
+ */
+
+typedef struct {
+  vec y[N], q[N], data[DATA + 1];
+  vec s;      /* time since the start */
+  vec h;      /* next step */
+  mask open;  /* lanes that have not reached the end */
+  mask tries; /* steps attempted */
+} Batch;
+
+typedef struct {
+  const double *numbers, *atol;
+  double start, tau, rtol;
+} Task;
+
+INLINE void slope(const Batch *b, const Task *task, const vec *y, vec s, vec *k) {
+  rate(y, b->data, task->numbers, task->start + s, k);
+  EACH(i, N) k[i] -= b->q[i];
+}
+
+/* An estimate of the spectral radius that does not depend on the units of the species. */
+INLINE vec radius(vec J[N][N]) {
+  vec largest = all(0);
+  EACH(i, N) {
+    vec sum = op_abs(J[i][i]);
+    EACH(j, N) if (j != i) sum += op_sqrt(op_abs(J[i][j] * J[j][i]));
+    largest = larger(largest, sum);
+  }
+  return largest;
+}
+
+INLINE mask is_stiff(const Batch *b, const Task *task) {
+  vec J[N][N], dt[N];
+  jacobian(b->y, b->data, task->numbers, task->start + b->s, J, dt);
+  vec rho = radius(J);
+  return (mask)(rho * (task->tau - b->s) > STIFF) & (mask)(rho * b->h > 1);
+}
+
+/* The error in units of the tolerance; infinite if the step left the reals. */
+INLINE vec measure(const Batch *b, const Task *task, const vec *next, const vec *error) {
+  vec worst = all(0), poison = all(0);
+  EACH(i, N) {
+    vec size = task->atol[i] + task->rtol * larger(op_abs(b->y[i]), op_abs(next[i]));
+    worst = larger(worst, op_abs(error[i]) / size);
+    poison += error[i] + next[i];
+  }
+  return pick(is_finite(poison), worst, all(INFINITY));
+}
+
+/* Take or reject the step h in the active lanes, and return those that took it. */
+INLINE mask judge(Batch *b, const Task *task, mask active, vec h, const vec *next, vec error) {
+  mask taken = active & (mask)(error <= 1);
+  EACH(i, N) b->y[i] = pick(taken, next[i], b->y[i]);
+  b->open &= ~(taken & (mask)(h >= task->tau - b->s));
+  b->s = pick(taken, b->s + h, b->s);
+  b->tries -= active;
+  if (any(active & b->open)) {
+    vec factor = 0.85 / op_sqrt(op_sqrt(error + 1e-4));
+    b->h = pick(active, h * larger(factor, all(0.15)), b->h);
+  }
+  return taken;
+}
+
+/* Lanes whose step no longer moves the time, or that have used up their attempts. */
+INLINE mask stuck(const Batch *b, const Task *task) {
+  return (mask)(b->h < 1e-14 * b->s + 1e-40 * task->tau) | (mask)(b->tries > MAX_ATTEMPTS);
+}
+
+INLINE void run_explicit(Batch *b, const Task *task, mask active) {
+  vec k[7][N], y[N], error[N];
+  slope(b, task, b->y, b->s, k[0]);
+  for (int round = 1;; round++) {
+    vec h = smaller(b->h, task->tau - b->s);
+    UNROLLED(stage, 6) {
+      EACH(i, N) {
+        vec sum = EXPLICIT_A[stage + 1][0] * k[0][i];
+        UNROLLED(j, stage) sum += EXPLICIT_A[stage + 1][j + 1] * k[j + 1][i];
+        y[i] = b->y[i] + h * sum;
+      }
+      slope(b, task, y, b->s + EXPLICIT_TIMES[stage + 1] * h, k[stage + 1]);
+    }
+    EACH(i, N) {
+      vec sum = EXPLICIT_ERROR[0] * k[0][i];
+      UNROLLED(j, 5) sum += EXPLICIT_ERROR[j + 2] * k[j + 2][i];
+      error[i] = h * sum;
+    }
+    mask taken = judge(b, task, active, h, y, measure(b, task, y, error));
+    active &= b->open;
+    if (!any(active)) return;
+    active &= ~stuck(b, task);
+    if (round % 4 == 0) active &= ~is_stiff(b, task);
+    EACH(i, N) k[0][i] = pick(taken, k[6][i], k[0][i]);
+  }
+}
+
+/* Overwrite J by the LU factors of shift - J, with the pivots inverted. There is no pivoting: a
+ * bad pivot shows as a large error, and a smaller step makes the diagonal dominate. Returns the
+ * lanes with a negative determinant, where the step would jump over a growing mode. */
+INLINE mask factor(vec J[N][N], vec shift) {
+  mask negative = {0};
+  EACH(i, N) EACH(j, N) J[i][j] = (i == j ? shift : all(0)) - J[i][j];
+  EACH(p, N) {
+    negative ^= (mask)(J[p][p] < 0);
+    J[p][p] = 1 / J[p][p];
+    for (int i = p + 1; i < N; i++) {
+      J[i][p] *= J[p][p];
+      for (int j = p + 1; j < N; j++) J[i][j] -= J[i][p] * J[p][j];
+    }
+  }
+  return negative;
+}
+
+INLINE void substitute(vec LU[N][N], vec *x) {
+  EACH(i, N) EACH(j, i) x[i] -= LU[i][j] * x[j];
+  for (int i = N - 1; i >= 0; i--) {
+    for (int j = i + 1; j < N; j++) x[i] -= LU[i][j] * x[j];
+    x[i] *= LU[i][i];
+  }
+}
+
+static void run_rosenbrock(Batch *b, const Task *task, mask active) {
+  vec k[6][N], y[N], J[N][N], dt[N];
+  while (any(active)) {
+    vec h = smaller(b->h, task->tau - b->s), inverse = 1 / h;
+    jacobian(b->y, b->data, task->numbers, task->start + b->s, J, dt);
+    mask jumps = factor(J, inverse / ROSENBROCK_GAMMA);
+    UNROLLED(stage, 6) {
+      EACH(i, N) {
+        y[i] = b->y[i];
+        UNROLLED(j, stage) y[i] += ROSENBROCK_A[stage][j] * k[j][i];
+      }
+      slope(b, task, y, b->s + ROSENBROCK_TIMES[stage] * h, k[stage]);
+      EACH(i, N) {
+        vec sum = all(0);
+        UNROLLED(j, stage) sum += ROSENBROCK_C[stage][j] * k[j][i];
+        k[stage][i] += inverse * sum + ROSENBROCK_D[stage] * h * dt[i];
+      }
+      substitute(J, k[stage]);
+    }
+    EACH(i, N) y[i] += k[5][i];
+    judge(b, task, active, h, y, pick(jumps, all(INFINITY), measure(b, task, y, k[5])));
+    active &= b->open & ~stuck(b, task);
+  }
+}
+
+INLINE void fill(Batch *b, int64_t n, int64_t at, int count, const double *w, const double **data) {
+  EACH(i, N) b->y[i] = load(w + i * n + at, count);
+  EACH(i, DATA) b->data[i] = load(data[i] + at, count);
+}
+
+/* Advance w, of shape (N, n), by tau. Returns -1, or the first node that cannot go on; that node
+ * then holds its last value. report: explicit steps, Rosenbrock steps, and the node's time. */
+int64_t advance(int64_t n, double *w, const double *q, const double **data, const double *numbers,
+                double start, double tau, double rtol, const double *atol, double *report) {
+  const Task task = {numbers, atol, start, tau, rtol};
+  mask lanes, explicit_steps = {0}, all_steps = {0};
+  EACH(l, W) lanes[l] = l;
+  for (int64_t at = 0; at < n; at += W) {
+    int count = n - at < W ? (int)(n - at) : W;
+    Batch b;
+    fill(&b, n, at, count, w, data);
+    EACH(i, N) b.q[i] = q ? load(q + i * n + at, count) : all(0);
+    b.s = all(0), b.h = all(tau), b.open = (mask)(lanes < count), b.tries = (mask){0};
+    mask mild = b.open & ~is_stiff(&b, &task);
+    if (any(mild)) run_explicit(&b, &task, mild);
+    explicit_steps += b.tries;
+    int failed = 0;
+    if (any(b.open)) {
+      Batch rest = b; /* the copy lets b stay in registers */
+      run_rosenbrock(&rest, &task, b.open & ~stuck(&b, &task));
+      b = rest;
+      failed = any(b.open);
+    }
+    all_steps += b.tries;
+    EACH(i, N) store(w + i * n + at, b.y[i], count);
+    if (failed) EACH(l, W) if (b.open[l]) return report[2] = start + b.s[l], at + l;
+  }
+  EACH(l, W) report[0] += explicit_steps[l], report[1] += all_steps[l] - explicit_steps[l];
+  return -1;
+}
+
+/* Compute f and, unless `diagonal` is null, the diagonal of its Jacobian. Returns the largest
+ * spectral radius. */
+double evaluate(int64_t n, const double *w, const double **data, const double *numbers, double t,
+                double *f, double *diagonal) {
+  vec largest = all(0);
+  for (int64_t at = 0; at < n; at += W) {
+    int count = n - at < W ? (int)(n - at) : W;
+    Batch b;
+    vec k[N], J[N][N], dt[N];
+    fill(&b, n, at, count, w, data);
+    rate(b.y, b.data, numbers, all(t), k);
+    jacobian(b.y, b.data, numbers, all(t), J, dt);
+    largest = larger(largest, radius(J));
+    EACH(i, N) store(f + i * n + at, k[i], count);
+    if (diagonal) EACH(i, N) store(diagonal + i * n + at, J[i][i], count);
+  }
+  double result = 0;
+  EACH(l, W) result = fmax(result, largest[l]);
+  return result;
+}

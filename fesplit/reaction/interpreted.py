@@ -1,0 +1,95 @@
+"""A reaction given as a NumPy function."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fesplit.core.parallel import Array, largest, total
+from fesplit.reaction import tableaux as rule
+from fesplit.reaction.kernel import Outcome
+
+type _Slope = Callable[[Array, float], Array]
+_NUDGE = 1e-8
+
+
+class NumpyKernel:
+    """The Kernel of a function f(w, t). All nodes of all ranks share its time, and so its steps."""
+
+    def __init__(self, comm: MPI.Comm, rate: _Slope) -> None:
+        self._comm, self._rate = comm, rate
+
+    def _jacobian(self, w: Array, t: float, rate: Array) -> Array:
+        """Return difference quotients, with the shape (nodes, species, species)."""
+        jacobian = np.empty((w.shape[1], len(w), len(w)))
+        sizes = total(self._comm, np.abs(w).max(axis=1, initial=0), MPI.MAX)
+        for j in range(len(w)):
+            nudged = w.copy()
+            nudged[j] += _NUDGE * np.maximum(np.abs(w[j]), 1e-3 * (sizes[j] or 1e-3))
+            jacobian[:, :, j] = ((self._rate(nudged, t) - rate) / (nudged[j] - w[j])).T
+        return np.nan_to_num(jacobian, posinf=0, neginf=0)
+
+    def evaluate(self, w: Array, t: float, rate: Array, diagonal: Array | None) -> float:
+        """Fill in f and the Jacobian's diagonal; return this rank's largest spectral radius."""
+        rate[:] = self._rate(w, t)
+        with np.errstate(all="ignore"):
+            jacobian = self._jacobian(w, t, rate)
+        if diagonal is not None:
+            diagonal[:] = np.einsum("nii->in", jacobian)
+        return float(np.sqrt(np.abs(jacobian * jacobian.mT)).sum(axis=2).max(initial=0))
+
+    def _explicit(self, slope: _Slope, w: Array, t: float, h: float) -> tuple[Array, Array]:
+        k = np.empty((7, *w.shape))
+        for stage, (row, time) in enumerate(zip(rule.EXPLICIT_A, rule.EXPLICIT_TIMES, strict=True)):
+            y = w + np.tensordot(h * row[:stage], k[:stage], 1)
+            k[stage] = slope(y, t + time * h)
+        return y, np.tensordot(h * rule.EXPLICIT_ERROR, k, 1)
+
+    def _rosenbrock(self, slope: _Slope, w: Array, t: float, h: float) -> tuple[Array, Array]:
+        rate = self._rate(w, t)
+        later = t + max(1e-6 * h, 4 * np.spacing(t))
+        drift = (self._rate(w, later) - rate) / (later - t)
+        matrix = np.eye(len(w)) / (rule.ROSENBROCK_GAMMA * h) - self._jacobian(w, t, rate)
+        # A determinant that is not positive means a step across a growing mode.
+        jumps = ~(np.linalg.det(matrix) > 0)
+        matrix[jumps] = np.eye(len(w))
+        inverse, k = np.linalg.inv(matrix), np.empty((6, *w.shape))
+        for stage, time in enumerate(rule.ROSENBROCK_TIMES):
+            y = w + np.tensordot(rule.ROSENBROCK_A[stage, :stage], k[:stage], 1)
+            rhs = slope(y, t + time * h) + rule.ROSENBROCK_D[stage] * h * drift
+            rhs += np.tensordot(rule.ROSENBROCK_C[stage, :stage] / h, k[:stage], 1)
+            k[stage] = np.einsum("nij,jn->in", inverse, rhs)
+        return y + k[5], np.where(jumps, np.inf, k[5])
+
+    def advance(
+        self, w: Array, q: Array | None, t: float, tau: float, rtol: float, atol: Array
+    ) -> Outcome:
+        """Integrate w' = f(w) − q in place, with one absolute tolerance for each species."""
+        slope = self._rate if q is None else lambda y, time: self._rate(y, time) - q
+        done, h, stiff, steps = 0.0, tau, False, [0, 0]
+        for attempt in range(rule.MAX_ATTEMPTS):
+            h = min(h, tau - done)
+            if not stiff and attempt % 4 == 0:
+                norm = largest(
+                    self._comm, np.array(self.evaluate(w, t + done, np.empty_like(w), None))
+                )
+                stiff = norm * (tau - done) > rule.STIFF and norm * h > 1
+            with np.errstate(all="ignore"):
+                y, estimate = (self._rosenbrock if stiff else self._explicit)(slope, w, t + done, h)
+                errors = np.abs(estimate) / (
+                    atol[:, None] + rtol * np.maximum(np.abs(w), np.abs(y))
+                )
+                errors = np.where(np.isfinite(y + estimate), errors, np.inf).max(axis=0)
+            steps[stiff] += w.shape[1]
+            error = largest(self._comm, errors)
+            if error <= 1:
+                w[:] = y
+                if h >= tau - done:
+                    return Outcome(steps[0], steps[1])
+                done += h
+            h *= max(0.85 * (error + 1e-4) ** -0.25, 0.15)
+            if h < 1e-14 * done + 1e-40 * tau:
+                break
+        node = int(errors.argmax()) if errors.max(initial=-1) == error else -1
+        return Outcome(steps[0], steps[1], node, t + done)

@@ -1,0 +1,102 @@
+"""Printing a reaction and its Jacobian as C."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+
+import numpy as np
+
+from fesplit.core.graph import Formula, Graph
+from fesplit.reaction import tableaux
+
+
+@dataclass(frozen=True)
+class Source:
+    """A kernel's code. All that depends on neither state nor time is passed in at run time.
+
+    So no number of the reaction is in the code, and changing one does not recompile.
+
+    Attributes:
+        code: The C file.
+        numbers: The graph's nodes whose values go into the array of numbers.
+        arrays: Those whose values go into the arrays over the mesh nodes.
+    """
+
+    code: str
+    numbers: Sequence[int]
+    arrays: Sequence[int]
+
+
+def generate(formula: Formula, inputs: Sequence[object]) -> Source:
+    """Return the kernel of a reaction; `inputs` show which leaves are arrays."""
+    graph, rates = formula.graph, list(formula.outputs)
+    count = len(rates)
+    slopes = {
+        f"J[{i}][{j}]": entry
+        for j in range(count)
+        for i, entry in enumerate(graph.derivatives(rates, graph.leaf("state", j)))
+    }
+    slopes |= {
+        f"dt[{i}]": entry for i, entry in enumerate(graph.derivatives(rates, graph.leaf("time")))
+    }
+    varying: set[int] = set()
+    for index, node in enumerate(graph.nodes):
+        if (node.op == "input" and np.ndim(inputs[int(node.value)])) or varying.intersection(
+            node.args
+        ):
+            varying.add(index)
+    numbers: list[int] = []
+    arrays: list[int] = []
+
+    def name(index: int) -> str:
+        if graph.nodes[index].dynamic:
+            return f"v{index}"
+        if index == graph.zero:
+            return "all(0)"
+        pool, pattern = (arrays, "data[{}]") if index in varying else (numbers, "all(numbers[{}])")
+        if index not in pool:
+            pool.append(index)
+        return pattern.format(pool.index(index))
+
+    def body(outputs: dict[str, int], wrapper: str) -> str:
+        lines = [
+            f"  const vec v{index} = {_operation(graph, index, [name(arg) for arg in graph.nodes[index].args])};"
+            for index in graph.needed(outputs.values())
+            if graph.nodes[index].dynamic
+        ]
+        lines += [f"  {target} = {wrapper}({name(index)});" for target, index in outputs.items()]
+        return "\n".join(lines)
+
+    rate = body({f"f[{i}]": index for i, index in enumerate(rates)}, "")
+    # A slope such as that of |u| at zero is 0/0. Any finite value serves there.
+    jacobian = body(slopes, "or_zero")
+    arguments = "const vec *y, const vec *data, const double *numbers, vec t"
+    linkage = "INLINE" if count <= 4 else "static __attribute__((noinline))"
+    package = files("fesplit.reaction")
+    parts = [
+        package.joinpath("vectors.c").read_text(encoding="utf-8"),
+        f"#define N {count}\n#define DATA {len(arrays)}",
+        *(
+            _constant(key, value)
+            for key, value in vars(tableaux).items()
+            if key.isupper() and key[0] != "_"
+        ),
+        f"{linkage} void rate({arguments}, vec *f) {{\n{rate}\n}}",
+        f"{linkage} void jacobian({arguments}, vec J[N][N], vec *dt) {{\n{jacobian}\n}}",
+        package.joinpath("integrators.c").read_text(encoding="utf-8"),
+    ]
+    return Source("\n".join(parts), numbers, arrays)
+
+
+def _operation(graph: Graph, index: int, arguments: list[str]) -> str:
+    node = graph.nodes[index]
+    if node.op == "state":
+        return f"y[{int(node.value)}]"
+    return "t" if node.op == "time" else f"op_{node.op}({', '.join(arguments)})"
+
+
+def _constant(name: str, value: object) -> str:
+    if not isinstance(value, np.ndarray):
+        return f"#define {name} {value!r}"
+    entries = repr(value.tolist()).replace("[", "{").replace("]", "}")
+    return f"static const double {name}{''.join(f'[{n}]' for n in value.shape)} = {entries};"

@@ -1,0 +1,116 @@
+"""Initial data: the right-inverse, projections, and where a repeated run starts."""
+
+import warnings
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from fesplit.core.errors import FesplitWarning, InputError, require_choice, require_number
+from fesplit.core.parallel import Array, anywhere, largest, together
+from fesplit.discretization.layout import Layout
+from fesplit.discretization.nodes import assign, nodal_values
+from fesplit.discretization.system import DiscreteProblem
+from fesplit.linear.flows import METHODS, LinearFlow
+from fesplit.linear.implicit import RightInverse
+from fesplit.linear.options import SolverContext
+from fesplit.model.problem import Problem
+
+type _Choice = str | Callable[..., None] | None
+
+
+def resolve_right_inverse(problem: Problem, layout: Layout, choice: _Choice = None) -> RightInverse:
+    """Turn the user's D⁻, which acts on Functions, into one that acts on states."""
+    choice = problem.right_inverse if choice is None else choice
+    if isinstance(choice, str):
+        require_choice("right-inverse", choice, ("orthogonal", "harmonic"))
+        return choice
+    copies = {field: field.copy() for field in problem.fields}
+
+    def complement(w: Array) -> Array:
+        for field, copy in copies.items():
+            assign(copy, w[layout.span(field)])
+        with together(layout.comm, "The right-inverse"):
+            choice(*copies.values())
+        return np.concatenate([nodal_values(copies[field]).ravel() for field in layout.fields])
+
+    return complement
+
+
+def project(
+    problem: Problem, *, t: float = 0.0, homogeneous: bool = False, right_inverse: _Choice = None
+) -> None:
+    """Replace the fields w by D⁻G(t) + P₀w, which satisfies the constraints. Collective.
+
+    Args:
+        problem: The problem, whose fields change in place.
+        t: The time of the constraint values.
+        homogeneous: Whether to take G = 0, which leaves P₀w = w − D⁻D w.
+        right_inverse: Another D⁻ than the problem's own.
+    """
+    require_number("t", t)
+    discrete = DiscreteProblem(problem, joined=callable(right_inverse))
+    inverse = resolve_right_inverse(problem, discrete.layout, right_inverse)
+    state = discrete.layout.read()
+    for solver in LinearFlow(
+        discrete.blocks, METHODS["euler"], inverse, SolverContext()
+    ).constrained:
+        span, values = solver.block.span, solver.values(t)
+        state[span] = solver.project(state[span], 0 * values if homogeneous else values)
+    discrete.layout.write(state)
+    PETSc.garbage_cleanup(problem.mesh.comm)
+
+
+def extend(problem: Problem, *, t: float = 0.0, right_inverse: _Choice = None) -> None:
+    """Replace the fields by the extension D⁻G(t) of the constraint values. Collective."""
+    for field in problem.fields:
+        field.x.array[:] = 0
+    project(problem, t=t, right_inverse=right_inverse)
+
+
+def consistent_start(layout: Layout, linear: LinearFlow, t: float) -> Array:
+    """Return the fields' values, projected with a warning if they violate the constraints."""
+    u, comm = layout.read(), layout.comm
+    with together(comm, "Checking the initial data"):
+        for index in np.flatnonzero(~np.isfinite(u))[:1]:
+            raise InputError(f"The initial value of {layout.describe(int(index))} is not finite.")
+    size = largest(comm, u)
+    if linear.residual(u, t) <= 1e-14 * size:
+        return u
+    projected = linear.project(u, t)
+    if (change := largest(comm, projected - u)) > 1e-9 * size + 1e-14:
+        warnings.warn(
+            f"The initial data violate the constraints, and were projected: values changed by up "
+            f"to {change:.3g}, where the largest was {size:.3g}.",
+            FesplitWarning,
+            stacklevel=2,
+        )
+    return projected
+
+
+@dataclass
+class Origin:
+    """Where the last run of a problem started, and what it left in the fields."""
+
+    start: float
+    initial: list[Array]
+    left: list[Array]
+
+
+_origins: weakref.WeakKeyDictionary[Problem, Origin] = weakref.WeakKeyDictionary()
+
+
+def rewind(problem: Problem, start: float) -> Origin:
+    """Restore the initial value of each field that still holds what a run from `start` left."""
+    origin = _origins.get(problem)
+    if origin is not None and origin.start == start:
+        for field, initial, left in zip(problem.fields, origin.initial, origin.left, strict=False):
+            if not anywhere(
+                problem.mesh.comm, not np.array_equal(nodal_values(field).ravel(), left)
+            ):
+                assign(field, initial)
+    _origins[problem] = Origin(start, [nodal_values(field).copy() for field in problem.fields], [])
+    return _origins[problem]

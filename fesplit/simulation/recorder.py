@@ -1,0 +1,96 @@
+"""Writing a run into its folder."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from dolfinx import fem
+
+from fesplit.core.errors import InputError
+from fesplit.core.parallel import Array, on_root
+from fesplit.discretization.layout import Layout
+from fesplit.io.canvas import Canvas
+from fesplit.io.checkpoint import Checkpoints
+from fesplit.io.folder import clear_folder
+from fesplit.io.history import History
+from fesplit.io.paraview import FORMATS, PvdSeries, VtxSeries
+from fesplit.io.pictures import draw_history, draw_state
+from fesplit.model.constraints import Divergence, Weak
+from fesplit.model.problem import Problem
+from fesplit.simulation.results import State
+from fesplit.simulation.settings import Settings
+
+# Without `every`, a long run would fill the disk with a frame for each step.
+_MOST_FRAMES = 100
+
+
+def _split(state: State) -> tuple[dict[str, fem.Function], dict[str, float]]:
+    items = state.fields | state.multipliers
+    numbers = {name: item for name, item in items.items() if isinstance(item, float)}
+    return {name: item for name, item in items.items() if name not in numbers}, numbers
+
+
+class Recorder:
+    """The frames, history, checkpoints and pictures of a run. All methods are collective."""
+
+    def __init__(
+        self, problem: Problem, layout: Layout, settings: Settings, history: History
+    ) -> None:
+        assert settings.output is not None
+        self.directory = Path(settings.output)
+        self.checkpoints = Checkpoints(self.directory / "checkpoint.npz", layout)
+        self._problem, self._settings, self._history = problem, settings, history
+        self.series: PvdSeries | VtxSeries | None = None
+
+    def open(self, state: State, progress: Mapping[str, Any] | None) -> None:
+        """Start the files for states like this one, or continue them from a checkpoint."""
+        comm, directory, settings = self._problem.mesh.comm, self.directory, self._settings
+        if progress is None:
+            task = f"Preparing the folder {directory}"
+            on_root(comm, task, lambda: clear_folder(directory, settings.overwrite), InputError)
+        elif progress["format"] != settings.format:
+            raise InputError(
+                f"The first run wrote the format {progress['format']!r}. Resume with that."
+            )
+        self._history.attach(directory / "history.csv", progress["rows"] if progress else 0)
+        self._canvas = Canvas(self._problem.mesh, _split(state)[0])
+        self.series = FORMATS[settings.format](
+            directory, self._canvas, progress["frames"] if progress else []
+        )
+
+    def frame(self, state: State, last: bool) -> None:
+        """Add a frame, unless it follows the previous one too closely."""
+        assert self.series is not None
+        settings, times = self._settings, self.series.times
+        gap = (
+            0 if settings.every or last else 0.999 * (settings.end - settings.start) / _MOST_FRAMES
+        )
+        if not times or state.t - times[-1] > gap:
+            self.series.write(state.t, *_split(state))
+
+    def checkpoint(self, u: Array, progress: Mapping[str, Any]) -> None:
+        """Store the state, and how far the other files have come."""
+        assert self.series is not None
+        files = {
+            "format": self._settings.format,
+            "rows": len(self._history),
+            "frames": self.series.times,
+        }
+        self.checkpoints.write(u, {**progress, **files})
+
+    def draw(self, state: State) -> None:
+        """Leave pictures of the history, and of the fields and the multipliers that are fields."""
+        comm, path = self._problem.mesh.comm, self.directory / "history.png"
+        on_root(comm, f"Drawing {path}", lambda: draw_history(path, self._history.columns()))
+        shown = {
+            name: function
+            for name, function in _split(state)[0].items()
+            if name in state.fields
+            or isinstance(self._problem.constraints[name], Divergence | Weak)
+        }
+        draw_state(self.directory / "final.png", self._canvas, shown, state.t)
+
+    def close(self) -> None:
+        """Finish the files."""
+        if self.series is not None:
+            self.series.close()

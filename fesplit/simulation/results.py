@@ -1,0 +1,77 @@
+"""What a run hands back."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from fesplit.core.parallel import Array
+
+
+@dataclass(frozen=True)
+class State:
+    """The solution at one time. Its Functions are copies, which later steps leave alone.
+
+    Attributes:
+        t: The time.
+        step: The number of steps up to here.
+        fields: A Function for each field's name, or a number for a lumped unknown.
+        multipliers: For each constraint's name, a number (`Integral`) or a Function.
+        monitors: The value of each monitor.
+        constraint_residual: The largest entry of |B u − G|, with each row in the units of u.
+    """
+
+    t: float
+    step: int
+    fields: dict[str, Any]
+    multipliers: dict[str, Any]
+    monitors: dict[str, float]
+    constraint_residual: float
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The work of one call, summed over the ranks. A resumed run counts from its checkpoint.
+
+    Attributes:
+        steps: Accepted steps.
+        rejected_steps: Steps that the error control threw away.
+        solver_setups: Factorisations and preconditioners built.
+        linear_solves: Saddle-point solves.
+        krylov_iterations: Their outer iterations; a direct solve counts one.
+        explicit_substeps: Explicit reaction steps, summed over the nodes.
+        implicit_substeps: Rosenbrock steps, likewise.
+        corrections: How often each correction was taken.
+        solvers: The solver chosen for each group of fields and each purpose.
+        seconds: The wall time, set-up included.
+    """
+
+    steps: int
+    rejected_steps: int
+    solver_setups: int
+    linear_solves: int
+    krylov_iterations: int
+    explicit_substeps: int
+    implicit_substeps: int
+    corrections: dict[str, int]
+    solvers: dict[str, str]
+    seconds: float
+
+
+type Reason = Literal["end", "steady", "monitor"]
+
+
+@dataclass(frozen=True)
+class Result(State):
+    """The last State of a run, and how it got there.
+
+    Attributes:
+        reason: Why the run stopped.
+        history: The columns of `history.csv`, one entry for each reported time.
+        statistics: The work done.
+        path: The file to open in ParaView, if there is output.
+    """
+
+    reason: Reason
+    history: dict[str, Array]
+    statistics: Statistics
+    path: Path | None

@@ -1,0 +1,159 @@
+"""The two ways to run a problem."""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Unpack
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from tqdm import tqdm
+
+from fesplit.core.errors import InputError
+from fesplit.core.parallel import total
+from fesplit.core.runtime import check_launcher, on_terminal
+from fesplit.model.problem import Problem
+from fesplit.simulation.results import Result, State
+from fesplit.simulation.run import Run
+from fesplit.simulation.settings import Options, Settings
+
+
+def solve(problem: Problem, *, end: float, **options: Unpack[Options]) -> Result:
+    """Integrate a problem to the time `end`. Collective.
+
+    The problem's fields hold the last state afterwards. A further run from the same `start` goes
+    back to the initial value of each field that was not changed in between.
+
+    Args:
+        problem: The problem.
+        end: The end time.
+        **options: Those below. One of `step` and `tolerance` is needed.
+
+    Keyword Args:
+        start: The start time; 0 by default.
+        step: The longest step. It is shortened evenly to land on the end, outputs and stops.
+        tolerance: The error to aim for, relative to each nodal value; the steps adapt to it.
+        absolute_tolerance: The error to aim for near zero; by default `tolerance`.
+        reaction_tolerance: That of the pointwise ODEs; by default 1e-8, or `tolerance` / 100.
+        scheme: "strang" (default), "strang-reversed", "lie" or "lie-reversed".
+        correction: "auto" (default), "none", "state", "constraint", "lift", "flow", or a function
+            of `(u, f, x, t)` that returns q, with arrays as for a NumPy reaction.
+        linear: "sdirk2" (default), "euler", "crank-nicolson" or "exact".
+        solver: "auto" (default), "direct" or "iterative".
+        petsc_options: Options for the solvers, without their prefix `fesplit_`.
+        every: The time between reported states; by default each step is reported.
+        stops: Further times that a step must hit, such as the ends of a short pulse.
+        monitors: Named numbers to record at each reported time.
+        stop_when: Levels of monitors; the run stops where one is crossed.
+        steady: The run stops once no nodal value changes faster than this.
+        multipliers: Whether to compute them, at one more solve for each report; by default True.
+        project: False hands over the raw state of a scheme that ends off the constraint.
+        output: The folder for ParaView files, history, pictures and checkpoint.
+        format: "pvd" (default) or "vtx".
+        checkpoint_every: The time between checkpoints; the start and the end always get one.
+        resume: Whether to go on from the checkpoint in `output`.
+        overwrite: Whether to delete earlier results instead of moving them to a subfolder.
+        progress: Whether to show a progress bar; by default only on a terminal.
+
+    Raises:
+        InputError: The problem or an option cannot be used.
+        SolveError: The run failed, or a signal stopped it after a checkpoint.
+    """
+    settings = _settings(problem, end, options)
+    run = Run(problem, settings, watched=False)
+    comm = problem.mesh.comm
+    with _signals(comm, settings.output is not None) as caught, _bar(comm, settings, run.t) as show:
+
+        def after_step(t: float) -> str | None:
+            show(t)
+            return caught()
+
+        for _ in run.states(after_step):
+            pass
+    result = run.result()
+    del run
+    PETSc.garbage_cleanup(comm)
+    return result
+
+
+def steps(problem: Problem, *, end: float, **options: Unpack[Options]) -> Iterator[State]:
+    """Yield the initial state and each reported one; the options are those of `solve`.
+
+    All ranks must loop alike. Constants and coefficients may be changed between the states.
+    """
+    settings = _settings(problem, end, options)
+    run = Run(problem, settings, watched=True)
+
+    def states() -> Iterator[State]:
+        with _bar(problem.mesh.comm, settings, run.t, wanted=False) as show:
+            yield from run.states(show)
+
+    return states()
+
+
+def _settings(problem: Problem, end: float, options: Any) -> Settings:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"The first argument must be a fesplit.Problem, not a {type(problem).__name__}."
+        )
+    settings = Settings.of(end, options)
+    if settings.output is not None:
+        check_launcher()
+    # In parallel, petsc4py leaves it to such a call to free the objects of earlier runs.
+    PETSc.garbage_cleanup(problem.mesh.comm)
+    return settings
+
+
+@contextmanager
+def _bar(
+    comm: MPI.Comm, settings: Settings, t: float, wanted: bool = True
+) -> Iterator[Callable[[float], None]]:
+    shown = wanted and on_terminal() if settings.progress is None else settings.progress
+    if not shown or comm.rank > 0:
+        yield lambda t: None
+        return
+    layout, start = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]", settings.start
+    with tqdm(
+        total=1.0,
+        initial=(t - start) / (settings.end - start),
+        bar_format=layout,
+        leave=False,
+        file=sys.stderr,
+    ) as bar:
+
+        def show(t: float) -> None:
+            bar.set_description_str(f"t = {t:.4g}", refresh=False)
+            bar.update(min((t - start) / (settings.end - start), 1 - 1e-12) - bar.n)
+
+        yield show
+
+
+@contextmanager
+def _signals(comm: MPI.Comm, active: bool) -> Iterator[Callable[[], str | None]]:
+    """Hold back SIGINT and SIGTERM, and give the function that names one that any rank got."""
+    if not active:
+        yield lambda: None
+        return
+    caught = [0]
+
+    def handle(number: int, frame: object) -> None:
+        caught[0] = number
+
+    def name() -> str | None:
+        number = int(total(comm, caught[0], MPI.MAX))
+        return signal.Signals(number).name if number else None
+
+    numbers = (
+        (signal.SIGINT, signal.SIGTERM)
+        if threading.current_thread() is threading.main_thread()
+        else ()
+    )
+    previous = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield name
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)

@@ -1,0 +1,1 @@
+"""Schemes, corrections and step control."""

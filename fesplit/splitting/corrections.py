@@ -1,0 +1,260 @@
+"""The correction q, which one sub-flow subtracts and the other adds.
+
+Order 2 needs a smooth q with B q = B f(uₙ) + O(τ). docs/method.md compares the choices.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fesplit.core.errors import SolveError
+from fesplit.core.parallel import Array, largest, together, total
+from fesplit.linear.flows import LinearFlow
+from fesplit.linear.implicit import ImplicitSolver
+from fesplit.reaction.flow import ReactionFlow
+
+type NodalFunction = Callable[[Array, Array, Array, float], Array]
+
+
+class Correction:
+    """q = 0, and the base of the other corrections. Calls are collective.
+
+    Attributes:
+        taken: How often each kind of correction was computed.
+        memory: What a checkpoint has to keep for the run to go on unchanged.
+    """
+
+    name = "none"
+
+    def __init__(self, linear: LinearFlow, reaction: ReactionFlow) -> None:
+        self.linear, self.reaction = linear, reaction
+        self.taken: Counter[str] = Counter()
+        self.memory: dict[str, float] = {}
+
+    def __call__(self, u: Array, t: float, tau: float) -> Array | None:
+        """Return q for a step τ from u at t, or None for zero."""
+        self.taken[self.name] += 1
+        return self.compute(u, t, tau)
+
+    def compute(self, u: Array, t: float, tau: float) -> Array | None:
+        """Compute q."""
+        return None
+
+
+class State(Correction):
+    """q = f(uₙ)."""
+
+    name = "state"
+
+    def compute(self, u: Array, t: float, tau: float) -> Array:
+        """Compute q."""
+        return self.reaction.evaluate(u, t)[0]
+
+
+class Constraint(Correction):
+    """q = f(D⁻G(tₙ)), with a smooth extension."""
+
+    name = "constraint"
+
+    def compute(self, u: Array, t: float, tau: float) -> Array:
+        """Compute q. Fields without constraints keep their values, and get no correction."""
+        extended, q = u.copy(), np.zeros_like(u)
+        for solver in self.linear.constrained:
+            extended[solver.block.span] = solver.extend_smoothly(solver.values(t))
+        rate = self.reaction.evaluate(extended, t)[0]
+        for solver in self.linear.constrained:
+            q[solver.block.span] = rate[solver.block.span]
+        return q
+
+
+class Custom(Correction):
+    """q from the user's function of (u, f, x, t), called for each group of fields."""
+
+    name = "callable"
+
+    def __init__(self, linear: LinearFlow, reaction: ReactionFlow, function: NodalFunction) -> None:
+        super().__init__(linear, reaction)
+        self._function = function
+
+    def compute(self, u: Array, t: float, tau: float) -> Array:
+        """Compute q."""
+        q = self.reaction.evaluate(u, t)[0]
+        with together(self.reaction.comm, f"The correction at t = {t:.6g}"):
+            for group in self.reaction.kinetics:
+                group.view(q)[:] = self._function(group.view(u), group.view(q), group.points, t)
+            if not np.isfinite(q).all():
+                raise SolveError(
+                    f"The correction function is not finite at t = {t:.6g}. Correct it."
+                )
+        return q
+
+
+class _Extension:
+    """The smooth right-inverse E of one block: the solve with M + aK.
+
+    The time a is the reaction's own, 1/ρ. Then E spreads a value no further than the true
+    solution's boundary layer reaches, and τq stays harmless however stiff the reaction is.
+    """
+
+    def __init__(self, solver: ImplicitSolver) -> None:
+        self.solver = solver
+        self._key: tuple[Any, float] | None = None
+        self._longest = 0.0
+        self._columns: Array | None = None
+        self._last: tuple[Array, Array] | None = None
+
+    def prepare(self, radius: float, t: float) -> None:
+        """Choose a. It is a power of 4, so that few matrices serve a run."""
+        stiffness = self.solver.block.stiffness(t)
+        if self._key is None or stiffness is not self._key[0]:
+            self._longest = self.solver.diffusion_time(t)
+        a = min(self._longest, 1 / radius) if radius else self._longest
+        self._a, self._t = 4.0 ** math.floor(math.log(a, 4) + 0.51) if a else 0.0, t
+        if (stiffness, self._a) != self._key:
+            self._key, self._columns, self._last = (stiffness, self._a), None, None
+
+    def columns(self) -> Array:
+        """Return, as rows, the extensions of a unit value of each dense constraint."""
+        constraints = self.solver.constraints
+        if self._columns is None:
+            self._columns = np.zeros((len(constraints.dense), constraints.unknowns))
+            for k, column in enumerate(self._columns):
+                values = np.zeros(constraints.size)
+                values[constraints.dense_span.start + k] = 1
+                column[:] = self.solver.lift(values, self._a, self._t, reused=False)
+        return self._columns
+
+    def __call__(self, values: Array, negligible: float) -> Array:
+        """Extend constraint values; those that change by a `negligible` amount need no solve."""
+        constraints = self.solver.constraints
+        q = values[constraints.dense_span] @ self.columns()
+        rest = values.copy()
+        rest[constraints.dense_span] = 0
+        if constraints.norm(rest) > negligible:
+            if self._last is None or constraints.norm(rest - self._last[0]) > negligible:
+                self._last = rest, self.solver.lift(rest, self._a, self._t, reused=True)
+            q += self._last[1]
+        return q
+
+
+class Lift(Correction):
+    """q = E B f(uₙ)."""
+
+    name = "lift"
+
+    def __init__(self, linear: LinearFlow, reaction: ReactionFlow) -> None:
+        super().__init__(linear, reaction)
+        self.extensions = [_Extension(solver) for solver in linear.constrained]
+
+    def compute(self, u: Array, t: float, tau: float) -> Array:
+        """Compute q."""
+        return self.lift(*self.reaction.evaluate(u, t), t)
+
+    def lift(
+        self,
+        rate: Array,
+        radius: float,
+        t: float,
+        target: Callable[[ImplicitSolver], Array] | None = None,
+    ) -> Array:
+        """Return E (B rate − target)."""
+        q = np.zeros_like(rate)
+        for extension in self.extensions:
+            solver, span = extension.solver, extension.solver.block.span
+            values = solver.constraints @ rate[span]
+            if target is not None:
+                values -= target(solver)
+            extension.prepare(radius, t)
+            q[span] = extension(values, 1e-14 * largest(self.reaction.comm, rate[span]))
+        return q
+
+
+class Flow(Lift):
+    """q = (2/τ) E (B φ(uₙ) − G(tₙ)), after Bertoli and Vilmart. It is called with φ(uₙ)."""
+
+    name = "flow"
+
+    def compute(self, u: Array, t: float, tau: float) -> Array:
+        """Compute q."""
+        radius = self.reaction.evaluate(u, t + tau / 2)[1]
+        return 2 / tau * self.lift(u, radius, t, lambda solver: solver.values(t))
+
+
+class Auto(Lift):
+    """`state` where that is stable and better or cheaper, and else a safeguarded `lift`."""
+
+    _STABLE = 1.5
+    _BALANCED = 0.6
+    _REVIEW = 16
+
+    def __call__(self, u: Array, t: float, tau: float) -> Array | None:
+        """Return q for a step τ from u at t, or None for zero."""
+        if not self.extensions:
+            self.taken["none"] += 1
+            return None
+        rate, radius = self.reaction.evaluate(u, t)
+        if tau * radius <= self._STABLE and (self._entangled() or self._balanced(u, rate, t)):
+            self.taken["state"] += 1
+            return rate
+        self.taken["lift"] += 1
+        q = self.lift(rate, radius, t)
+        if self._entangled():
+            # This q feeds back on the next one with a gain of up to τρ.
+            return q / (1 + (tau * radius / self._STABLE) ** 2)
+        if tau * radius > self._STABLE and any(
+            s.constraints.dense for s in self.linear.constrained
+        ):
+            self._weigh(u, q, t, tau)
+        return q
+
+    def _entangled(self) -> bool:
+        """Tell whether many rows of B f depend on values that the constraints leave free."""
+        return any(
+            solver.constraints.sparse or any(rows.lumped for rows in solver.constraints.nodal)
+            for solver in self.linear.constrained
+        )
+
+    def _balanced(self, u: Array, rate: Array, t: float) -> bool:
+        """Tell whether the linear terms cancel most of f; `state` keeps such a balance exactly."""
+        age = self.memory.get("age", 0)
+        self.memory["age"] = (age + 1) % self._REVIEW
+        if age == 0:
+            sums = np.zeros(2)
+            for solver in self.linear.solvers:
+                block, f = solver.block, rate[solver.block.span].copy()
+                f[solver.constraints.dofs] = 0
+                stiffness, source = block.stiffness(t), block.source(t)
+                sums[0] += 0 if stiffness is None else f @ (stiffness @ u[block.span])
+                sums[0] -= 0 if source is None else f @ source
+                sums[1] += f @ (block.mass() @ f)
+            opposed, size = total(self.reaction.comm, sums)
+            self.memory["balanced"] = float(opposed > self._BALANCED * size)
+        return bool(self.memory["balanced"])
+
+    def _weigh(self, u: Array, q: Array, t: float, tau: float) -> None:
+        """Adjust q so that the stiff reaction flow, rather than its slope, keeps the integrals.
+
+        Over a step, a node that decays at the rate k moves by about τ (f − q) / (1 + τk).
+        """
+        diagonal = np.zeros_like(u)
+        rate = self.reaction.evaluate(u, t, diagonal)[0]
+        for extension in self.extensions:
+            constraints, span = extension.solver.constraints, extension.solver.block.span
+            rows = constraints.weights / (1 + tau * np.maximum(-diagonal[span], 0))
+            response = total(constraints.comm, rows @ extension.columns().T)
+            drift = total(constraints.comm, rows @ (rate[span] - q[span]))
+            if len(drift):
+                q[span] += np.linalg.lstsq(response, drift)[0] @ extension.columns()
+
+
+CORRECTIONS: dict[str, type[Correction]] = {
+    "auto": Auto,
+    "none": Correction,
+    "state": State,
+    "constraint": Constraint,
+    "lift": Lift,
+    "flow": Flow,
+}

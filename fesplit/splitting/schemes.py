@@ -1,0 +1,19 @@
+"""The splitting schemes, as data."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """Sub-flows in order, each with its share of the step, and the order with a correction."""
+
+    stages: tuple[tuple[str, float], ...]
+    order: int
+
+
+SCHEMES = {
+    "lie": Scheme((("reaction", 1), ("linear", 1)), order=1),
+    "lie-reversed": Scheme((("linear", 1), ("reaction", 1)), order=1),
+    "strang": Scheme((("linear", 0.5), ("reaction", 1), ("linear", 0.5)), order=2),
+    "strang-reversed": Scheme((("reaction", 0.5), ("linear", 1), ("reaction", 0.5)), order=2),
+}
