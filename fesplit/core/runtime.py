@@ -1,13 +1,19 @@
 """Loading the FEniCSx stack, and checking the process that it runs in."""
 
 import functools
+import importlib
 import os
+import platform
+import shlex
+import shutil
 import sys
+import sysconfig
 import warnings
 from contextlib import suppress
 from pathlib import Path
 
 from fesplit.core.errors import FesplitWarning, InputError
+from fesplit.core.version import VERSION
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _SIZE_VARIABLES = (
@@ -84,7 +90,7 @@ def on_terminal() -> bool:
     """Tell whether standard error reaches a terminal, directly or through a local launcher."""
     if sys.stderr.isatty():
         return True
-    if not any(name in os.environ for name in _RANK_VARIABLES):
+    if not launched():
         return False
     process = os.getppid()
     with suppress(OSError, ValueError):
@@ -94,3 +100,30 @@ def on_terminal() -> bool:
                 return os.readlink(folder / "fd/2").startswith(("/dev/pts/", "/dev/tty"))
             process = int((folder / "stat").read_text().rpartition(")")[2].split()[1])
     return False
+
+
+def find_compiler() -> list[str]:
+    """Return the command of the C compiler: $CC, else the one that built Python, else cc."""
+    chosen = os.environ.get("CC")
+    for candidate in [chosen] if chosen else [sysconfig.get_config_var("CC") or "cc", "cc"]:
+        if shutil.which((command := shlex.split(candidate))[0]):
+            return command
+    raise InputError(
+        f"The C compiler {chosen or 'cc'!r} was not found. Install one (on Debian: apt install "
+        "gcc libc6-dev), or name it in the variable CC."
+    )
+
+
+def launched() -> bool:
+    """Tell whether a launcher started this process."""
+    return any(name in os.environ for name in _RANK_VARIABLES)
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of fesplit and of the stack, which must be loaded."""
+    from petsc4py import PETSc
+
+    found = {"fesplit": VERSION, "python": platform.python_version()}
+    found["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
+    names = ("dolfinx", "ufl", "basix", "mpi4py", "numpy", "scipy")
+    return found | {name: importlib.import_module(name).__version__ for name in names}

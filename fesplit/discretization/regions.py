@@ -11,6 +11,8 @@ from fesplit.core.errors import InputError
 from fesplit.core.parallel import Array, Indices, Mask, anywhere, largest, together
 from fesplit.model.regions import Marker, Region, Where
 
+_MAX_DEGREE = 20
+
 
 def boundary(mesh: meshes.Mesh) -> Region:
     """Return the exterior facets."""
@@ -99,7 +101,15 @@ def integral(mesh: meshes.Mesh, integrand: Any, on: Where | None, label: str) ->
 
     def measure(kind: str) -> ufl.Measure:
         subdomain = "everywhere" if tags is None else 1
-        return ufl.Measure(kind, domain=mesh, subdomain_id=subdomain, subdomain_data=tags)
+        # UFL adds up degrees, which for a long expression gives a rule too large to compile.
+        degree = (
+            _MAX_DEGREE
+            if ufl.algorithms.estimate_total_polynomial_degree(integrand) > _MAX_DEGREE
+            else None
+        )
+        return ufl.Measure(kind, domain=mesh, subdomain_id=subdomain, subdomain_data=tags)(
+            degree=degree
+        )
 
     if dimension == top:
         if ufl.algorithms.extract_type(integrand, ufl.FacetNormal):

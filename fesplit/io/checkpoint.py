@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from fesplit.core.errors import InputError
+from fesplit.core.files import replacing
 from fesplit.core.parallel import Array, largest, on_root, together
 from fesplit.core.version import VERSION
 from fesplit.discretization.layout import Layout
-from fesplit.io.files import funnel, replacing
+from fesplit.io.funnel import funnel
 from fesplit.io.ordering import node_ordering
 
 FORMAT = 1

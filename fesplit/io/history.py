@@ -11,8 +11,8 @@ from mpi4py import MPI
 import numpy as np
 
 from fesplit.core.errors import InputError
+from fesplit.core.files import replacing
 from fesplit.core.parallel import Array, on_root
-from fesplit.io.files import replacing
 
 
 def _line(cells: Sequence[object]) -> bytes:

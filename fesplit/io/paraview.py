@@ -10,9 +10,10 @@ import numpy as np
 from dolfinx import fem
 
 from fesplit.core.errors import InputError
+from fesplit.core.files import replacing
 from fesplit.core.parallel import on_root
 from fesplit.io.canvas import Canvas
-from fesplit.io.files import funnel, replacing
+from fesplit.io.funnel import funnel
 from fesplit.io.ordering import Ordering, input_cells, node_numbers, node_ordering
 
 # VTK's cell types of degree 1, of degree 2, and of any degree.

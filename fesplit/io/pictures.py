@@ -10,9 +10,9 @@ import numpy as np
 from dolfinx import fem
 from scipy.spatial import Delaunay
 
+from fesplit.core.files import replacing
 from fesplit.core.parallel import Array, on_root
 from fesplit.io.canvas import Canvas
-from fesplit.io.files import replacing
 from fesplit.io.ordering import input_cells
 
 _MOST_NODES = 300_000

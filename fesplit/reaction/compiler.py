@@ -5,10 +5,7 @@ import functools
 import hashlib
 import os
 import platform
-import shlex
-import shutil
 import subprocess
-import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -16,21 +13,10 @@ from mpi4py import MPI
 
 from fesplit.core.errors import InputError
 from fesplit.core.parallel import together
+from fesplit.core.runtime import find_compiler
 
 _FLAGS = ("-O3", "-fno-math-errno", "-fopenmp-simd", "-ffp-contract=fast", "-shared", "-fPIC")
 _NATIVE = {"x86_64": ("-march=native", "-mprefer-vector-width=512"), "aarch64": ("-mcpu=native",)}
-
-
-def find_compiler() -> list[str]:
-    """Return the command of the C compiler: $CC, else the one that built Python, else cc."""
-    chosen = os.environ.get("CC")
-    for candidate in [chosen] if chosen else [sysconfig.get_config_var("CC") or "cc", "cc"]:
-        if shutil.which((command := shlex.split(candidate))[0]):
-            return command
-    raise InputError(
-        f"The C compiler {chosen or 'cc'!r} was not found. Install one (on Debian: apt install "
-        "gcc libc6-dev), or name it in the variable CC."
-    )
 
 
 @functools.cache

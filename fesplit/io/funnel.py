@@ -1,32 +1,12 @@
-"""Files that rank 0 writes for all ranks, and that appear whole or not at all."""
+"""Writing distributed arrays through rank 0."""
 
-import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import BinaryIO
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fesplit.core.parallel import together
-
-
-@contextmanager
-def replacing(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
-    """Write beside `path`, and take its place only after the last byte. Not collective."""
-    partial = path.with_name(path.name + ".partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
 
 
 def funnel(

@@ -1,0 +1,7 @@
+"""`python -m fesplit` is the command `fesplit`."""
+
+import sys
+
+from fesplit.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Case files: from TOML to a Problem, through the public interface alone."""

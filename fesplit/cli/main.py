@@ -1,0 +1,117 @@
+"""Arguments, messages and exit status. The commands load DOLFINx only when they need it."""
+
+import argparse
+import importlib
+import logging
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fesplit.core.errors import FesplitError, FesplitWarning, InputError
+from fesplit.core.runtime import launcher_rank, load_stack
+from fesplit.core.version import VERSION
+
+
+class _Parser(argparse.ArgumentParser):
+    """Speaks on the first rank alone."""
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if launcher_rank() == 0:
+            super()._print_message(message, file)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="fesplit",
+        description="Corrected splitting for constrained diffusion-reaction systems.",
+        epilog="All commands run under mpirun. Exit status: 0 done, 2 bad input, 1 failed run.",
+    )
+    parser.add_argument("--version", action="version", version=f"fesplit {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    run = add("run", "solve a case file")
+    converge = add("converge", "measure a case's errors and orders in time")
+    mesh = add("mesh", "describe a mesh file")
+    paper = add("paper", "recompute section 5 of Altmann and Ostermann's paper")
+    examples = add("examples", "list the bundled cases, or copy one here")
+    add("doctor", "check the installation")
+    for command in (run, converge):
+        command.add_argument("case", type=Path, metavar="CASE", help="a TOML file")
+        command.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="change a key, as in time.step=0.01",
+        )
+        command.add_argument(
+            "--out", type=Path, metavar="DIR", help="the results' folder (default: results/NAME)"
+        )
+    earlier = run.add_mutually_exclusive_group()
+    earlier.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    earlier.add_argument(
+        "--overwrite", action="store_true", help="delete earlier results instead of moving them"
+    )
+    converge.add_argument("--steps", required=True, help="step sizes, as in 0.02,0.01")
+    mesh.add_argument("file", type=Path, metavar="FILE")
+    mesh.add_argument("--cell-tags", type=Path, metavar="FILE", help="a separate file of cell tags")
+    mesh.add_argument(
+        "--facet-tags", type=Path, metavar="FILE", help="a separate file of facet tags"
+    )
+    for command in (converge, mesh):
+        command.add_argument("--json", action="store_true", help="print JSON and nothing else")
+    paper.add_argument(
+        "--out", type=Path, default=Path("results/paper"), metavar="DIR", help="the plots' folder"
+    )
+    examples.add_argument("name", nargs="?", metavar="NAME")
+    return parser
+
+
+def _world() -> Any:
+    """Return MPI's world if it is loaded, and else None."""
+    return getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None)
+
+
+def _complain(kind: str, message: object) -> None:
+    if launcher_rank() == 0:
+        print(f"fesplit: {kind}: {message}", file=sys.stderr, flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    logging.basicConfig(format="fesplit: %(message)s")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", FesplitWarning)
+            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            if options.command not in ("examples", "doctor"):
+                load_stack()
+            importlib.import_module(f"fesplit.cli.{options.command}").main(options)
+    except FesplitError as error:
+        _complain("error", error)
+        if _world() is not None:
+            # A launcher may kill rank 0, and its message, as soon as another rank has failed.
+            _world().Barrier()
+        return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (Exception, KeyboardInterrupt) as error:
+        if isinstance(error, KeyboardInterrupt):
+            _complain("error", "Interrupted.")
+        elif isinstance(error, MemoryError):
+            _complain("error", "Out of memory. Take a coarser mesh, or more machines.")
+        else:
+            traceback.print_exc()
+        # The other ranks may not know, and would wait for ever.
+        if _world() is not None and _world().size > 1:
+            _world().Abort(1)
+        return 1
+    return 0

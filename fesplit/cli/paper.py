@@ -1,0 +1,15 @@
+"""`fesplit paper`."""
+
+import argparse
+
+from fesplit.cli.common import say
+from fesplit.core.runtime import check_launcher
+from fesplit.paper.report import report
+
+
+def main(options: argparse.Namespace) -> None:
+    """Print the paper's tables beside the computed ones, and write the plots."""
+    check_launcher()
+    for text in report(options.out):
+        say(text + "\n")
+    say(f"The plots are in {options.out}.")

@@ -1,0 +1,66 @@
+"""`fesplit run`."""
+
+import argparse
+from dataclasses import asdict
+
+from mpi4py import MPI
+
+import fesplit
+from fesplit.cases.loading import located
+from fesplit.cli.common import as_json, open_case, say
+from fesplit.core.files import replacing
+from fesplit.core.parallel import on_root
+from fesplit.core.runtime import versions
+
+SUMMARY_FORMAT = 1
+
+
+def main(options: argparse.Namespace) -> None:
+    """Solve a case, and write its summary."""
+    content, case, folder = open_case(options)
+    files = {"output": folder, "resume": options.resume, "overwrite": options.overwrite}
+    with located(options.case):
+        result = fesplit.solve(
+            case.problem, **case.method, **case.stepping, **case.reporting, **files
+        )
+    multipliers, unknowns = (
+        {name: value for name, value in items.items() if isinstance(value, float)}
+        for items in (result.multipliers, result.fields)
+    )
+    statistics, comm = result.statistics, MPI.COMM_WORLD
+    summary = {
+        "format": SUMMARY_FORMAT,
+        "t": result.t,
+        "steps": result.step,
+        "reason": result.reason,
+        "monitors": result.monitors,
+        "multipliers": multipliers,
+        "lumped_unknowns": unknowns,
+        "constraint_residual": result.constraint_residual,
+        "statistics": asdict(statistics),
+        "ranks": comm.size,
+        "case": content.model_dump(exclude_none=True),
+        "versions": versions(),
+    }
+
+    def write() -> None:
+        with replacing(folder / "summary.json") as file:
+            file.write(f"{as_json(summary)}\n".encode())
+
+    on_root(comm, f"Writing {folder / 'summary.json'}", write)
+    why = {"end": "", "steady": " (a steady state)", "monitor": " (a monitor's level)"}[
+        result.reason
+    ]
+    say(f"Reached t = {result.t:.6g}{why} in {result.step} steps and {statistics.seconds:.1f} s.")
+    lines = {
+        "correction": ", ".join(
+            f"{name} ({count}×)" for name, count in statistics.corrections.items()
+        )
+    }
+    lines |= {f"solver for {purpose}": solver for purpose, solver in statistics.solvers.items()}
+    lines |= {name: f"{value:.8g}" for name, value in (result.monitors | unknowns).items()}
+    lines |= {f"multiplier {name}": f"{value:.8g}" for name, value in multipliers.items()}
+    lines["constraint residual"] = f"{result.constraint_residual:.1e}"
+    for name, text in lines.items():
+        say(f"  {name:<{max(map(len, lines))}}  {text}")
+    say(f"Open {result.path} in ParaView. The history and the summary lie beside it.")

@@ -1,0 +1,1 @@
+"""Mesh files: one parser for each format, and one way from their content to DOLFINx."""
