@@ -39,6 +39,9 @@ def load_stack() -> None:
     threads_chosen = any(name in os.environ for name in _THREAD_VARIABLES)
     if not threads_chosen:
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if _first_integer(("MPI_LOCALNRANKS",), 1) > (os.cpu_count() or 1):
+        # With more ranks than cores, MPICH's busy waiting starves the rank that it waits for.
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     try:
         from mpi4py import MPI
         from petsc4py import PETSc

@@ -43,6 +43,9 @@ def assemble_pieces(form: fem.Form) -> Pieces:
     mat.assemble()
     rows = sp.csr_array(mat.getValuesCSR()[::-1], shape=(mat.getLocalSize()[0], mat.getSize()[1]))
     mat.destroy()
+    # Integrals that vanish leave rounding errors, which would fill the factors.
+    sizes = np.repeat(abs(rows).sum(axis=1), np.diff(rows.indptr))
+    rows.data[np.abs(rows.data) < 1e-15 * sizes] = 0
     rows.eliminate_zeros()
     return {(i, j): rows[i::height][:, j::width] for i, j in np.ndindex(height, width)}
 

@@ -17,7 +17,7 @@ from fesplit.linear.stokes import StokesRoute
 _SMALL = {1: np.inf, 2: 30_000, 3: 10_000}
 _AFFORDABLE = {1: np.inf, 2: 600_000, 3: 40_000}
 # The mean of diag(M + aK) / diag(M) up to which Jacobi beats a kept factor, and multigrid.
-_JACOBI_OVER_FACTOR = 5
+_JACOBI_OVER_FACTOR = 40
 _JACOBI_OVER_MULTIGRID = 150
 _CHEBYSHEV_OVER_MULTIGRID = 3
 
@@ -57,5 +57,5 @@ def choose_route(
     if coarsening is not None:
         coarsening = reduction.elimination.interpolation(coarsening)
     if saddles:
-        return StokesRoute(operator, block.mass(), saddles[0], coarsening, multigrid, context)
+        return StokesRoute(operator, block.mass(), block.dimension, saddles[0], coarsening, multigrid, context)
     return krylov(operator, symmetric, multigrid, coarsening, context)

@@ -17,7 +17,7 @@ def krylov_defaults(method: str, tolerance: float) -> dict[str, Any]:
         "ksp_rtol": tolerance,
         "ksp_max_it": 2000,
         "ksp_guess_type": "fischer",
-        "ksp_guess_fischer_model": "1,12",
+        "ksp_guess_fischer_model": "3,8",
     }
 
 
@@ -25,7 +25,8 @@ def amg_defaults(prefix: str) -> dict[str, Any]:
     """Return the options of one algebraic multigrid cycle: hypre's if PETSc has it, else GAMG."""
     options: dict[str, Any] = {
         "pc_type": "gamg",
-        "pc_gamg_threshold": 0.0,
+        "pc_gamg_threshold": 0.03,
+        "pc_gamg_aggressive_coarsening": 0,
         "pc_gamg_coarse_eq_limit": 400,
         "mg_levels_pc_type": "jacobi",
     }

@@ -1,5 +1,6 @@
 """Solves in which M D⁻ replaces Bᵀ, for a right-inverse that is not M-orthogonal."""
 
+import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -7,17 +8,19 @@ import numpy as np
 from fesplit.core.errors import InputError, SolveError
 from fesplit.core.parallel import Array, largest, total
 from fesplit.core.system import Block, ConstraintMatrix
-from fesplit.linear.arnoldi import arnoldi
 from fesplit.linear.options import SolverContext
 from fesplit.linear.reduction import Reduction
 from fesplit.linear.saddle import SaddleSolver
+
+_MOST_DIRECTIONS = 100
 
 
 class Oblique:
     """Finds z = D⁻λ with A v + M z = b and B v = G, from the ordinary saddle-point solve.
 
     Let v(z) be the ordinary solution for the load b − M z, and Q = D⁻D. Its multiplier vanishes
-    if z = Q M⁻¹(b − A v(z)), which GMRES solves. Boundary conditions belong to the function
+    if z = Q M⁻¹(b − A v(z)), which a minimal-residual iteration solves. It keeps its search
+    directions, so that later solves need few new ones. Boundary conditions belong to the function
     space: they keep their ordinary multipliers, and M⁻¹ respects them.
 
     Args:
@@ -37,6 +40,7 @@ class Oblique:
         self._mass = SaddleSolver(
             block, Reduction(boundary, block.describe), block.mass(), True, context
         )
+        self._spaces: weakref.WeakKeyDictionary[SaddleSolver, tuple[Array, Array]] = weakref.WeakKeyDictionary()
         self._zero = np.zeros(boundary.size)
         sample = self._inverse_mass(
             block.mass() @ np.random.default_rng(0).random(constraints.unknowns)
@@ -60,15 +64,22 @@ class Oblique:
         if largest(comm, start) <= 1e-15 * largest(comm, ordinary):
             return start
 
-        def apply(z: Array) -> Array:
+        directions, images = self._spaces.get(solver, (np.empty((0, len(start))),) * 2)
+        if len(directions) > _MOST_DIRECTIONS:
+            directions, images = directions[:0], images[:0]
+        enough = 1e-11 * np.sqrt(total(comm, start @ start))
+        for _ in range(2 * _MOST_DIRECTIONS):
+            shares = total(comm, images @ start)
+            residual = start - shares @ images
+            if np.sqrt(total(comm, residual @ residual)) <= enough:
+                self._spaces[solver] = directions, images
+                return np.asarray(shares @ directions)
+            z = self._complement(residual)
             response = solver.solve(mass @ z, np.zeros_like(values))[0]
-            return z - self._complement(self._inverse_mass(operator(response)))
-
-        for basis, hessenberg, length in arnoldi(
-            apply, lambda rows, x: total(comm, rows @ x), start, 200
-        ):
-            target = np.eye(len(hessenberg))[0]
-            shares = np.linalg.lstsq(hessenberg, target)[0]
-            if np.linalg.norm(hessenberg @ shares - target) < 1e-11:
-                return np.asarray(length * shares @ basis)
+            image = z - self._complement(self._inverse_mass(operator(response)))
+            for _ in range(2):
+                overlap = total(comm, images @ image)
+                z, image = z - overlap @ directions, image - overlap @ images
+            length = np.sqrt(total(comm, image @ image))
+            directions, images = np.vstack([directions, z / length]), np.vstack([images, image / length])
         raise SolveError("The solve with this right-inverse did not converge. Take a smaller step.")

@@ -61,7 +61,7 @@ class SolverContext:
                 "choose another `solver`."
             ) from None
         finally:
-            self.used |= {key for key in self.options if database.used(key)}
+            self.used |= {key for key in self.options if PETSc.Options().used(PREFIX + key)}
             for key in added:
                 del database[key]
                 if key in before:

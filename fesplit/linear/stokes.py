@@ -12,8 +12,8 @@ from fesplit.linear.direct import saddle_matrix
 from fesplit.linear.iterative import amg_defaults, krylov_defaults, use_multigrid
 from fesplit.linear.options import Route, SolverContext, new_ksp, set_up
 from fesplit.linear.reduction import Saddle
+from fesplit.linear.repeated import compressed
 
-TUNE = {"viscous": 1.0, "inertia": 1.0}
 
 
 class _Inverse:
@@ -49,6 +49,7 @@ class _BlockPreconditioner:
     def __init__(
         self,
         operator: Matrix,
+        product: Matrix,
         mass: Matrix,
         divergence: Matrix,
         saddle: Saddle,
@@ -60,7 +61,7 @@ class _BlockPreconditioner:
         self._split = operator.rows
         self._gradient = divergence.transpose()
         self._floating = [item / np.sqrt(total(comm, item @ item)) for item in saddle.floating]
-        ksp = new_ksp(comm, operator.mat, "velocity_")
+        ksp = new_ksp(comm, operator.mat if multigrid and coarsening is None else product.mat, "velocity_")
         defaults = _chebyshev("velocity_", 3)
         if multigrid:
             defaults = {"velocity_ksp_type": "preonly"} | use_multigrid(
@@ -74,7 +75,7 @@ class _BlockPreconditioner:
             float(total(comm, weights.sum()) / total(comm, weights @ (weights / diagonal)))
             / diagonal
         )
-        poisson = divergence.scaled(right=inverse_mass * TUNE["inertia"]).times(self._gradient)
+        poisson = divergence.scaled(right=inverse_mass).times(self._gradient)
         shift = 1e-10 * poisson.diagonal()
         shift[saddle.empty] = 1
         ksp = new_ksp(comm, poisson.plus(1.0, Matrix.from_diagonal(comm, shift)).mat, "pressure_")
@@ -88,7 +89,7 @@ class _BlockPreconditioner:
         squares = Matrix(comm, divergence.mat.duplicate())
         squares.mat.setValuesCSR(starts, columns, values**2)
         squares.mat.assemble()
-        schur = squares @ (TUNE["viscous"] / viscous)
+        schur = squares @ (1.5 / viscous)
         schur[saddle.empty] = 1
         scale = np.sqrt(schur / saddle.rows.mass.diagonal())
         ksp = new_ksp(comm, saddle.rows.mass.scaled(scale, scale).mat, "viscous_")
@@ -122,6 +123,7 @@ class StokesRoute(Route):
         self,
         operator: Matrix,
         mass: Matrix,
+        dimension: int,
         saddle: Saddle,
         coarsening: Matrix | None,
         multigrid: bool,
@@ -134,10 +136,11 @@ class StokesRoute(Route):
         self._scale = 4 * float(sums[0] / sums[1] / (sums[2] / sums[3]))
         self._split = operator.rows
         divergence = rows.scaled(left=np.full(rows.rows, self._scale))
-        ksp = new_ksp(comm, saddle_matrix(operator, [(divergence, saddle.empty)]))
+        product = compressed(operator, dimension)
+        ksp = new_ksp(comm, saddle_matrix(product, [(divergence, saddle.empty)]))
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(
-            _BlockPreconditioner(operator, mass, divergence, saddle, coarsening, multigrid, context)
+            _BlockPreconditioner(operator, product, mass, divergence, saddle, coarsening, multigrid, context)
         )
         defaults = krylov_defaults("fgmres", context.tolerance) | {"ksp_gmres_restart": 60}
         with context.applied(defaults):

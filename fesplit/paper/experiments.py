@@ -12,10 +12,10 @@ class Experiment:
     """Convergence studies of one problem against one reference, on raw states as in the paper."""
 
     def __init__(
-        self, problem: fesplit.Problem, end: float, steps: Sequence[float], linear: str = "exact"
+        self, problem: fesplit.Problem, end: float, steps: Sequence[float]
     ) -> None:
         self.problem = problem
-        self._options: dict[str, Any] = {"linear": linear, "project": False, "multipliers": False}
+        self._options: dict[str, Any] = {"linear": "exact", "project": False, "multipliers": False}
         self._end, self._steps = end, steps
         self._reference: fesplit.State | None = None
         self._studies: dict[tuple[str, Any], fesplit.Convergence] = {}

@@ -138,7 +138,8 @@ def convergence(
         end: The end time.
         steps: The step sizes.
         reference: The solution to compare with. By default, that of corrected Strang splitting,
-            extrapolated from a quarter and an eighth of the smallest step.
+            extrapolated from a quarter and an eighth of the smallest step (with the exact linear
+            flow, from a half and a quarter).
         **options: Those of `solve`, apart from the step control and the output.
     """
     if refused := {"step", "tolerance", "output", "stop_when", "steady", "every"} & set(options):
@@ -164,13 +165,10 @@ def convergence(
         warnings.simplefilter("ignore", FesplitWarning)
         runs += [solve(problem, end=end, **chosen, step=step) for step in taken[1:]]
         if reference is None:
-            chosen |= {
-                "scheme": "strang",
-                "correction": "auto",
-                "linear": "sdirk2",
-                "project": True,
-            }
-            coarse, fine = (solve(problem, end=end, **chosen, step=min(taken) / k) for k in (4, 8))
+            chosen |= {"scheme": "strang", "correction": "auto", "project": True}
+            exact_flow = chosen.get("linear") == "exact"
+            chosen["linear"], step = ("exact", min(taken) / 2) if exact_flow else ("sdirk2", min(taken) / 4)
+            coarse, fine = (solve(problem, end=end, **chosen, step=step / k) for k in (1, 2))
             reference = replace(
                 fine,
                 fields=_extrapolated(coarse.fields, fine.fields),

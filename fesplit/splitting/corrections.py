@@ -187,7 +187,7 @@ class Auto(Lift):
     """`state` where that is stable and better or cheaper, and else a safeguarded `lift`."""
 
     _STABLE = 1.5
-    _BALANCED = 0.6
+    _BALANCED = 0.3
     _REVIEW = 16
 
     def __call__(self, u: Array, t: float, tau: float) -> Array | None:
