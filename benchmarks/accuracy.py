@@ -39,7 +39,9 @@ class Point:
 
 def splitting(**options):
     def run(case, steps, tick):
-        fesplit.solve(case.problem(), end=case.end, step=case.end / steps, multipliers=False, **options)
+        fesplit.solve(
+            case.problem(), end=case.end, step=case.end / steps, multipliers=False, **options
+        )
         return case.state()
 
     return run
@@ -51,7 +53,10 @@ def tuned(case, target):
     if case.lumped:
         options["scheme"] = "strang-reversed"
     if sum(field.x.array.size for field in case.fields) > 50_000:
-        options |= {"solver": "iterative", "petsc_options": {"ksp_rtol": target / (100 if case.solenoidal else 1000)}}
+        options |= {
+            "solver": "iterative",
+            "petsc_options": {"ksp_rtol": target / (100 if case.solenoidal else 1000)},
+        }
     return splitting(**options)
 
 
@@ -122,12 +127,19 @@ def calibrate(case, budget):
         return found
 
     plan = {"fesplit": {target: ("tuned", tune(tuned(case, target))[target]) for target in TARGETS}}
-    plan["fesplit, defaults"] = {target: ("defaults", point) for target, point in tune(splitting()).items()}
+    plan["fesplit, defaults"] = {
+        target: ("defaults", point) for target, point in tune(splitting()).items()
+    }
     plan["IMEX"] = {target: ("SBDF2", point) for target, point in tune(peers.imex).items()}
     trials = {name: tune(method) for name, method in peers.ts_variants(case).items()}
     plan["TS"] = {}
     for target in TARGETS:
-        name = min(trials, key=lambda name: trials[name][target].work if trials[name][target].error <= target else math.inf)
+        name = min(
+            trials,
+            key=lambda name: (
+                trials[name][target].work if trials[name][target].error <= target else math.inf
+            ),
+        )
         plan["TS"][target] = name, trials[name][target]
     plan["Newton"] = calibrate_newton(case, reference)
     return plan
@@ -151,7 +163,10 @@ def calibrate_newton(case, reference):
     # Half as many steps diverged on the Oregonator, so it needs more than those.
     fewest = steps // 2 if case.lumped else 2
     counts = {target: max(math.ceil(steps * (error / target) ** 0.5), fewest) for target in TARGETS}
-    return {target: ("Crank–Nicolson", Point(n, n * pace, extrapolated=True)) for target, n in counts.items()}
+    return {
+        target: ("Crank–Nicolson", Point(n, n * pace, extrapolated=True))
+        for target, n in counts.items()
+    }
 
 
 def compare(name, quick):
@@ -168,7 +183,11 @@ def compare(name, quick):
         for method, found in plan.items():
             curves[method] = []
             for target, (variant, point) in found.items():
-                runners = {"tuned": tuned(case, target), "defaults": splitting(), "SBDF2": peers.imex}
+                runners = {
+                    "tuned": tuned(case, target),
+                    "defaults": splitting(),
+                    "SBDF2": peers.imex,
+                }
                 runner = (runners | peers.ts_variants(case)).get(variant, peers.newton)
                 budget = 1e-9 if method == "Newton" else 40
 
@@ -192,7 +211,11 @@ def draw(axes, name, plan, curves):
     for k, (method, points) in enumerate(curves.items()):
         measured = sorted((point.error, point.seconds) for point in points if point.error < 1)
         axes.loglog(*np.array(measured).reshape(-1, 2).T, "o-", color=f"C{k}", label=method)
-        guessed = [(target, point.seconds) for target, (_, point) in plan[method].items() if point.extrapolated]
+        guessed = [
+            (target, point.seconds)
+            for target, (_, point) in plan[method].items()
+            if point.extrapolated
+        ]
         axes.loglog(*np.array(guessed).reshape(-1, 2).T, "o:", color=f"C{k}", fillstyle="none")
     axes.set(title=name, xlabel="relative error", ylabel="seconds")
     axes.grid(alpha=0.3)
@@ -214,10 +237,19 @@ def main():
         print(f"{name}, {results[name]['unknowns']} unknowns")
         for row in results[name]["rows"]:
             error = "extrapolated" if row["extrapolated"] else f"error {row['error']:.1e}"
-            print(f"  {row['target']:.0e} {row['method']:18}{row['steps']:6} steps {row['seconds']:9.2f} s {row['ratio']:7.2f}×  {error}  {row['variant']}", flush=True)
+            print(
+                f"  {row['target']:.0e} {row['method']:18}{row['steps']:6} steps "
+                f"{row['seconds']:9.2f} s {row['ratio']:7.2f}×  {error}  {row['variant']}",
+                flush=True,
+            )
         text = json.dumps(results, indent=1).replace("Infinity", "null")
         (options.out / "accuracy.json").write_text(text)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, title="hollow: extrapolated")
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=5,
+        title="hollow: extrapolated",
+    )
     figure.savefig(options.out / "work-precision.png", dpi=90)
 
 

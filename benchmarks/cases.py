@@ -76,7 +76,11 @@ def allen_cahn(cells):
     square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
     u = fem.Function(fem.functionspace(square, ("Lagrange", 1)), name="u")
     circles = ((0.27, 0.15), (0.65, 0.22))
-    u.interpolate(lambda x: 1 + sum(np.tanh((r - np.hypot(x[0] - c, x[1] - c)) / (2 * eps)) for c, r in circles))
+    u.interpolate(
+        lambda x: (
+            1 + sum(np.tanh((r - np.hypot(x[0] - c, x[1] - c)) / (2 * eps)) for c, r in circles)
+        )
+    )
     return Case(
         [u],
         end=1e-3,
@@ -99,7 +103,10 @@ def oregonator_rate(y):
 def oregonator_slopes(y):
     u, v = y
     inverse, one = 1 / (u + Q), np.ones_like(u)
-    return [[(1 - 2 * u - 2 * F * Q * v * inverse * inverse) / EPS, -F / EPS * (u - Q) * inverse], [one, -one]]
+    return [
+        [(1 - 2 * u - 2 * F * Q * v * inverse * inverse) / EPS, -F / EPS * (u - Q) * inverse],
+        [one, -one],
+    ]
 
 
 def oregonator_reaction(u, v):
@@ -131,12 +138,18 @@ def stokes(cells, viscosity=0.02):
     """Pulsed flow from rest through a channel of length 2, past a block, with quadratic drag."""
     dimension, drag = len(cells), 2.0
     create = mesh.create_rectangle if dimension == 2 else mesh.create_box
-    box = create(MPI.COMM_WORLD, np.array([[0, 0, 0], [2, 1, 1]], float)[:, :dimension], list(cells))
+    box = create(
+        MPI.COMM_WORLD, np.array([[0, 0, 0], [2, 1, 1]], float)[:, :dimension], list(cells)
+    )
     u = fem.Function(fem.functionspace(box, ("Lagrange", 2, (dimension,))), name="u")
 
     def held(x):
         across = np.abs(x[1:dimension] - 0.5).max(axis=0)
-        return (x[0] < 1e-9) | (across > 0.5 - 1e-9) | ((np.abs(x[0] - 0.75) < 0.25 + 1e-9) & (across < 1 / 6 + 1e-9))
+        return (
+            (x[0] < 1e-9)
+            | (across > 0.5 - 1e-9)
+            | ((np.abs(x[0] - 0.75) < 0.25 + 1e-9) & (across < 1 / 6 + 1e-9))
+        )
 
     def profile(x):
         values = np.zeros((dimension, x.shape[1]))

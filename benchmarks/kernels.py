@@ -45,7 +45,10 @@ def numpy_oregonator(y, tau, rtol):
         scale, k = 1 / (a * d - b), np.empty((6, *y.shape))
         for stage in range(6):
             z = y + np.tensordot(rule.ROSENBROCK_A[stage, :stage], k[:stage], 1)
-            r = oregonator_rate(z) + np.tensordot(rule.ROSENBROCK_C[stage, :stage], k[:stage], 1) / h
+            r = (
+                oregonator_rate(z)
+                + np.tensordot(rule.ROSENBROCK_C[stage, :stage], k[:stage], 1) / h
+            )
             k[stage] = (d * r[0] + b * r[1]) * scale, (r[0] + a * r[1]) * scale
         error = (np.abs(k[5]) / (rtol * (5e-3 + np.abs(y)))).max(axis=0)
         taken = (error <= 1) & (scale > 0)
@@ -68,7 +71,9 @@ def fastest(work, repeats=3):
 
 def kernel_race(fields, reactions, tau, by_numpy):
     """Time NumPy, and the kernel at the loosest tolerance that is at least as accurate."""
-    discrete = DiscreteProblem(fesplit.Problem(fields, reaction=dict(zip(fields, reactions, strict=True))))
+    discrete = DiscreteProblem(
+        fesplit.Problem(fields, reaction=dict(zip(fields, reactions, strict=True)))
+    )
     start = discrete.layout.read().reshape(len(fields), -1)
 
     def compiled(flow):
@@ -80,12 +85,18 @@ def kernel_race(fields, reactions, tau, by_numpy):
     pieces = range(0, start.shape[1], CHUNK)
     peer, state = fastest(lambda: np.hstack([by_numpy(start[:, k : k + CHUNK]) for k in pieces]))
     bound = np.abs(state - exact).max()
-    for tolerance in 10 ** np.arange(-3, -12, -0.5):
+    for tolerance in 10 ** np.arange(-3, -12, -0.125):
         flow = ReactionFlow(discrete.kinetics, tolerance)
         if (error := np.abs(compiled(flow) - exact).max()) <= bound:
             break
     own = fastest(lambda: compiled(flow))[0]
-    return {"numpy_seconds": peer, "numpy_error": bound, "seconds": own, "error": error, "ratio": peer / own}
+    return {
+        "numpy_seconds": peer,
+        "numpy_error": bound,
+        "seconds": own,
+        "error": error,
+        "ratio": peer / own,
+    }
 
 
 def kernels(nodes):
@@ -97,18 +108,28 @@ def kernels(nodes):
     # Ten waves: excited nodes, then stiff refractory ones, then nodes at rest.
     u.interpolate(lambda x: 1e-3 + 0.8 * np.exp(-(((x[0] * 10 % 1 - 0.7) / 0.08) ** 4)))
     v.interpolate(lambda x: 1e-3 + 0.25 * np.exp(-(((x[0] * 10 % 1 - 0.55) / 0.15) ** 2)))
-    stiff = kernel_race([u, v], oregonator_reaction(u, v), 5e-3, lambda y: numpy_oregonator(y, 5e-3, 1e-6))
+    stiff = kernel_race(
+        [u, v], oregonator_reaction(u, v), 5e-3, lambda y: numpy_oregonator(y, 5e-3, 1e-6)
+    )
     return {"cubic": cubic, "oregonator": stiff}
 
 
 def adaptivity(cells):
-    """A short pulse heats one side of a plate, which then cools for a thousand times as long."""
+    """A short pulse heats one side of a plate, which then cools for far longer."""
     square = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     u = fem.Function(fem.functionspace(square, ("Lagrange", 1)), name="u")
-    w, v, t = ufl.TrialFunction(u.function_space), ufl.TestFunction(u.function_space), fem.Constant(square, 0.0)
-    side = fesplit.Dirichlet(u, on=lambda x: x[0] == 0, value=20 * (t / 5e-3) ** 2 * ufl.exp(-t / 5e-3))
+    w, v, t = (
+        ufl.TrialFunction(u.function_space),
+        ufl.TestFunction(u.function_space),
+        fem.Constant(square, 0.0),
+    )
+    side = fesplit.Dirichlet(
+        u, on=lambda x: x[0] == 0, value=5 * (t / 0.01) ** 2 * ufl.exp(-t / 0.01)
+    )
     stiffness = 0.02 * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
-    problem = fesplit.Problem(u, stiffness=stiffness, reaction=-(u**3), constraints={"side": side}, time=t)
+    problem = fesplit.Problem(
+        u, stiffness=stiffness, reaction=-(u**3), constraints={"side": side}, time=t
+    )
 
     def run(**control):
         result = fesplit.solve(problem, end=10, multipliers=False, **control)
@@ -119,7 +140,7 @@ def adaptivity(cells):
     error, steps = np.abs(state - exact).max(), 1000
     # The fixed steps stop at the last count that is still too inaccurate, in their favour.
     fixed, state = run(step=10 / steps)
-    while steps < 60_000:
+    while steps < 16_000:
         steps *= 2
         attempt = run(step=10 / steps)
         if np.abs(attempt[1] - exact).max() <= error:
@@ -127,7 +148,11 @@ def adaptivity(cells):
         fixed, state = attempt
     return {
         "adaptive": {"steps": adaptive.steps, "seconds": adaptive.seconds, "error": error},
-        "fixed": {"steps": fixed.steps, "seconds": fixed.seconds, "error": np.abs(state - exact).max()},
+        "fixed": {
+            "steps": fixed.steps,
+            "seconds": fixed.seconds,
+            "error": np.abs(state - exact).max(),
+        },
         "ratio": fixed.seconds / adaptive.seconds,
     }
 
@@ -137,7 +162,9 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="take small meshes")
     parser.add_argument("--out", type=Path, default=Path("results/bench"))
     options = parser.parse_args()
-    results = kernels(10**5 if options.quick else 10**6) | {"adaptivity": adaptivity(12 if options.quick else 48)}
+    results = kernels(10**5 if options.quick else 10**6) | {
+        "adaptivity": adaptivity(12 if options.quick else 48)
+    }
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / "kernels.json").write_text(text := json.dumps(results, indent=1))
     print(text)

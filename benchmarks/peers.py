@@ -92,7 +92,9 @@ class Matrices:
         matrix, inner, local = shift * self.mass + self.stiffness, self.free.copy(), self.local
         if y is not None:
             slopes = self.case.slopes(self.fields(y))
-            matrix -= self.mass @ sp.block_array([[sp.diags_array(x) for x in row] for row in slopes])
+            matrix -= self.mass @ sp.block_array(
+                [[sp.diags_array(x) for x in row] for row in slopes]
+            )
             local = local[:0]
         inner[local] = False
         inner = np.flatnonzero(inner)
@@ -193,7 +195,12 @@ def petsc_ts(kind, variant, refresh=0):
         ts.setIJacobian(factored.update, PETSc.Mat().createConstantDiagonal((y.size, y.size), 1.0))
         if explicit:
             ts.setRHSFunction(lambda ts, t, y, f: f.setArray(system.rate(y.array_r)), y.duplicate())
-        options = {"ts_type": kind, "ts_adapt_type": "none", "ksp_type": "preonly", "ts_max_snes_failures": 1}
+        options = {
+            "ts_type": kind,
+            "ts_adapt_type": "none",
+            "ksp_type": "preonly",
+            "ts_max_snes_failures": 1,
+        }
         if kind == "bdf":
             options |= {"ts_bdf_order": variant, "snes_rtol": 1e-3, "snes_linesearch_type": "basic"}
         else:
@@ -240,10 +247,16 @@ def newton(case, steps, tick):
     u, v, unknowns = fields[0], tests[0], list(fields)
     forms[0] += case.viscosity / 2 * ufl.inner(ufl.grad(u + old[0]), ufl.grad(v)) * dx
     if case.conserved or case.solenoidal:
-        element = basix.ufl.real_element(mesh.basix_cell(), ()) if case.conserved else ("Lagrange", 1)
+        element = (
+            basix.ufl.real_element(mesh.basix_cell(), ()) if case.conserved else ("Lagrange", 1)
+        )
         unknowns.append(fem.Function(fem.functionspace(mesh, element)))
         forms[0] += unknowns[-1] * (v if case.conserved else -ufl.div(v)) * dx
-        forms.append(ufl.TestFunction(unknowns[-1].function_space) * (u - old[0] if case.conserved else -ufl.div(u)) * dx)
+        forms.append(
+            ufl.TestFunction(unknowns[-1].function_space)
+            * (u - old[0] if case.conserved else -ufl.div(u))
+            * dx
+        )
     nodes, profile = held_nodes(case, space)
     value = fem.Function(space)
     problem = dolfinx.fem.petsc.NonlinearProblem(

@@ -30,7 +30,9 @@ def peak_megabytes():
 
 
 def megabytes():
-    return COMM.allreduce(int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20)
+    return COMM.allreduce(
+        int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
+    )
 
 
 def build(kind, cells):
@@ -43,7 +45,9 @@ def build(kind, cells):
 def stepping(kind, cells, steps):
     """Time the steps after the first, which holds the set-up."""
     case, step = build(kind, cells)
-    run = fesplit.steps(case.problem(), end=steps * step, step=step, multipliers=False, solver="iterative")
+    run = fesplit.steps(
+        case.problem(), end=steps * step, step=step, multipliers=False, solver="iterative"
+    )
     marks = [(time.perf_counter(), state.constraint_residual) for state in run]
     space = case.fields[0].function_space
     return {
@@ -59,20 +63,56 @@ def fieldsplit(cells):
     case, a = cases.stokes(cells), (1 - 0.5**0.5) * STOKES_STEP / 2
     velocity = case.fields[0].function_space
     pressure = fem.functionspace(velocity.mesh, ("Lagrange", 1))
-    w, v, p, q = (kind(space) for space in (velocity, pressure) for kind in (ufl.TrialFunction, ufl.TestFunction))
+    w, v, p, q = (
+        kind(space)
+        for space in (velocity, pressure)
+        for kind in (ufl.TrialFunction, ufl.TestFunction)
+    )
     weight, zero = fem.Constant(velocity.mesh, a * case.viscosity), fem.Constant(velocity.mesh, 0.0)
     value = fem.Function(velocity)
     value.interpolate(case.profile)
     conditions = [
         fem.dirichletbc(value, fem.locate_dofs_geometrical(velocity, case.held)),
         # Inside the block, the pressure acts on no free velocity.
-        fem.dirichletbc(zero, fem.locate_dofs_geometrical(pressure, lambda x: case.held(x) & (abs(x[0] - 0.75) < 0.2) & (abs(x[1:] - 0.5).max(axis=0) < 0.15)), pressure),
+        fem.dirichletbc(
+            zero,
+            fem.locate_dofs_geometrical(
+                pressure,
+                lambda x: (
+                    case.held(x) & (abs(x[0] - 0.75) < 0.2) & (abs(x[1:] - 0.5).max(axis=0) < 0.15)
+                ),
+            ),
+            pressure,
+        ),
     ]
-    options = {"ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_gmres_restart": 60, "ksp_max_it": 600, "pc_type": "fieldsplit"}
-    options |= {f"pc_fieldsplit_{k}": x for k, x in {"type": "schur", "schur_fact_type": "upper", "schur_precondition": "selfp"}.items()}
-    options |= {f"fieldsplit_{k}_{key}": x for k in ("u_0", "p_1") for key, x in {"ksp_type": "preonly", "pc_type": "gamg"}.items()}
+    options = {
+        "ksp_type": "fgmres",
+        "ksp_rtol": 1e-10,
+        "ksp_gmres_restart": 60,
+        "ksp_max_it": 600,
+        "pc_type": "fieldsplit",
+    }
+    options |= {
+        f"pc_fieldsplit_{k}": x
+        for k, x in {
+            "type": "schur",
+            "schur_fact_type": "upper",
+            "schur_precondition": "selfp",
+        }.items()
+    }
+    options |= {
+        f"fieldsplit_{k}_{key}": x
+        for k in ("u_0", "p_1")
+        for key, x in {"ksp_type": "preonly", "pc_type": "gamg"}.items()
+    }
     problem = dolfinx.fem.petsc.LinearProblem(
-        [[(ufl.inner(w, v) + weight * ufl.inner(ufl.grad(w), ufl.grad(v))) * ufl.dx, -p * ufl.div(v) * ufl.dx], [-q * ufl.div(w) * ufl.dx, zero * p * q * ufl.dx]],
+        [
+            [
+                (ufl.inner(w, v) + weight * ufl.inner(ufl.grad(w), ufl.grad(v))) * ufl.dx,
+                -p * ufl.div(v) * ufl.dx,
+            ],
+            [-q * ufl.div(w) * ufl.dx, zero * p * q * ufl.dx],
+        ],
         [ufl.ZeroBaseForm((v,)), ufl.ZeroBaseForm((q,))],
         u=[case.fields[0], fem.Function(pressure, name="p")],
         bcs=conditions,
@@ -86,7 +126,9 @@ def fieldsplit(cells):
     PETSc.Log.begin()
     problem.solve()
     solver = problem.solver
-    seconds = {name: PETSc.Log.Event(name).getPerfInfo()["time"] for name in ("KSPSolve", "PCSetUp_GAMG+")}
+    seconds = {
+        name: PETSc.Log.Event(name).getPerfInfo()["time"] for name in ("KSPSolve", "PCSetUp_GAMG+")
+    }
     return {
         "seconds": seconds["KSPSolve"] - seconds["PCSetUp_GAMG+"],
         "iterations": solver.getIterationNumber(),
@@ -97,11 +139,16 @@ def fieldsplit(cells):
 def overhead(kind, cells):
     """The share of the steps' time that is spent outside PETSc and the compiled kernel."""
     case, step = build(kind, cells)
-    run = fesplit.steps(case.problem(), end=40 * step, step=step, every=20 * step, multipliers=False)
+    run = fesplit.steps(
+        case.problem(), end=40 * step, step=step, every=20 * step, multipliers=False
+    )
     next(run), next(run)
     profile = cProfile.Profile()
     profile.runcall(next, run)
-    times = {(Path(file).name, name): entry[2] for (file, _, name), entry in pstats.Stats(profile).stats.items()}
+    times = {
+        (Path(file).name, name): entry[2]
+        for (file, _, name), entry in pstats.Stats(profile).stats.items()
+    }
     native = [("matrix.py", "call"), ("native.py", "advance"), ("native.py", "evaluate")]
     return 1 - sum(times[key] for key in native) / sum(times.values())
 
@@ -109,7 +156,9 @@ def overhead(kind, cells):
 def growth(steps):
     """The memory after a tenth of a long run and of a sweep, and at their ends."""
     problem, marks = cases.allen_cahn(32).problem(), []
-    for _ in fesplit.steps(problem, end=steps * 1e-7, step=1e-7, every=steps * 1e-8, solver="iterative"):
+    for _ in fesplit.steps(
+        problem, end=steps * 1e-7, step=1e-7, every=steps * 1e-8, solver="iterative"
+    ):
         marks.append(megabytes())
     problem, sweep = cases.stokes((12, 6)).problem(), []
     for k in range(steps // 100):
@@ -124,32 +173,59 @@ def iterations(cells):
     for product in (1e-6, 1e-4, 1e-2, 1.0):
         problem = cases.stokes(cells, viscosity=product / 0.5).problem()
         method = {"scheme": "lie", "linear": "euler", "correction": "none", "solver": "iterative"}
-        statistics = fesplit.solve(problem, end=0.5, step=0.5, multipliers=False, **method).statistics
+        statistics = fesplit.solve(
+            problem, end=0.5, step=0.5, multipliers=False, **method
+        ).statistics
         counts[product] = statistics.krylov_iterations / statistics.linear_solves
     return counts
 
 
 def measure_all(quick, path):
     def launch(ranks, task, *arguments):
-        command = ["mpirun", "-n", str(ranks), sys.executable, __file__, "--task", json.dumps([task, *arguments])]
+        command = [
+            "mpirun",
+            "-n",
+            str(ranks),
+            sys.executable,
+            __file__,
+            "--task",
+            json.dumps([task, *arguments]),
+        ]
         output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
         print(ranks, task, arguments, output.strip(), flush=True)
         return json.loads(output.splitlines()[-1])
 
-    sizes = {"scalar": (100, 316), "stokes": ((6, 3, 3), (12, 6, 6))} if quick else {"scalar": (316, 1000), "stokes": ((28, 12, 12), (60, 26, 26))}
+    sizes = (
+        {"scalar": (100, 316), "stokes": ((6, 3, 3), (12, 6, 6))}
+        if quick
+        else {"scalar": (316, 1000), "stokes": ((28, 12, 12), (60, 26, 26))}
+    )
     results = {}
     for kind, (small, large) in sizes.items():
         steps = 4 if kind == "stokes" else 20
-        base, two, one = (launch(n, "stepping", kind, cells, steps) for n, cells in ((2, small), (2, large), (1, large)))
-        results[kind] = {f"{key}_ratio": two[key] / base[key] for key in ("field_unknowns", "seconds_per_step", "megabytes")}
+        base, two, one = (
+            launch(n, "stepping", kind, cells, steps)
+            for n, cells in ((2, small), (2, large), (1, large))
+        )
+        results[kind] = {
+            f"{key}_ratio": two[key] / base[key]
+            for key in ("field_unknowns", "seconds_per_step", "megabytes")
+        }
         results[kind]["two_rank_speedup"] = one["seconds_per_step"] / two["seconds_per_step"]
     results["large_stokes"] = launch(2, "stepping", "stokes", large, 20)
     results["fieldsplit"] = launch(2, "fieldsplit", large)
     # A step is four solves, and some more work.
-    results["fieldsplit"]["ratio"] = 4 * results["fieldsplit"]["seconds"] / results["large_stokes"]["seconds_per_step"]
-    results["overhead"] = {kind: launch(1, "overhead", kind, cells) for kind, cells in (("scalar", 316), ("stokes", (148, 78)))}
+    results["fieldsplit"]["ratio"] = (
+        4 * results["fieldsplit"]["seconds"] / results["large_stokes"]["seconds_per_step"]
+    )
+    results["overhead"] = {
+        kind: launch(1, "overhead", kind, cells)
+        for kind, cells in (("scalar", 316), ("stokes", (148, 78)))
+    }
     results["growth"] = launch(2, "growth", 1000 if quick else 10_000)
-    meshes = [(24 * k, 12 * k) for k in (1, 2, 4)] + [(8 * k, 3 * k, 3 * k) for k in (1, 2, 4)[: 2 if quick else 3]]
+    meshes = [(24 * k, 12 * k) for k in (1, 2, 4)] + [
+        (8 * k, 3 * k, 3 * k) for k in (1, 2, 4)[: 2 if quick else 3]
+    ]
     results["iterations"] = {str(cells): launch(2, "iterations", cells) for cells in meshes}
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text := json.dumps(results, indent=1))
@@ -165,7 +241,9 @@ if __name__ == "__main__":
     if options.task is None:
         measure_all(options.quick, options.out / "scale.json")
     else:
-        tasks = {task.__name__: task for task in (stepping, fieldsplit, overhead, growth, iterations)}
+        tasks = {
+            task.__name__: task for task in (stepping, fieldsplit, overhead, growth, iterations)
+        }
         result = tasks[options.task[0]](*options.task[1:])
         if COMM.rank == 0:
             print(json.dumps(result, default=np.ndarray.tolist))

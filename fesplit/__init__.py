@@ -41,7 +41,9 @@ __all__ = [
 _HOMES = {
     "discretization.regions": "indicator",
     "io.meshes.domain": "Domain read_mesh",
-    "model.constraints": "Coupling Dirichlet Divergence Integral Periodic Subset Weak lumped_unknown",
+    "model.constraints": (
+        "Coupling Dirichlet Divergence Integral Periodic Subset Weak lumped_unknown"
+    ),
     "model.monitors": "Monitor",
     "model.problem": "Problem",
     "model.regions": "Region",

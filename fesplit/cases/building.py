@@ -143,7 +143,7 @@ def _field(name: str, table: FieldTable, symbols: Symbols, start: float) -> fem.
 
 
 def _form(integrand: Any, field: fem.Function) -> Any:
-    """Integrate over the mesh, without the huge rule that UFL may estimate for a long expression."""
+    """Integrate over the mesh, without the huge rule that UFL estimates for a long expression."""
     degree = ufl.algorithms.estimate_total_polynomial_degree(integrand)
     limit = 2 * field.ufl_element().degree + 6
     return integrand * ufl.dx(

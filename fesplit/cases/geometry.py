@@ -37,7 +37,8 @@ def build_domain(
         table.model_fields_set - own if table.file is not None else table.model_fields_set & own
     ):
         raise InputError(
-            f"mesh.{min(stray)}: This does not go with `{'shape' if table.shape else 'file'}`. Drop it."
+            f"mesh.{min(stray)}: This does not go with `{'shape' if table.shape else 'file'}`. "
+            "Drop it."
         )
     if table.shape is not None:
         return _shape(table, table.shape, numbers, comm)
@@ -65,7 +66,8 @@ def _shape(
         count = math.prod(sizes) * {"triangle": 2, "tetrahedron": 6}.get(cell, 1)
         if count > MAX_CELLS_PER_RANK * comm.size:
             raise InputError(
-                f"{count:.3g} cells are past the limit of {MAX_CELLS_PER_RANK} for each rank. Take fewer."
+                f"{count:.3g} cells are past the limit of {MAX_CELLS_PER_RANK} for each rank. "
+                "Take fewer."
             )
     with located("mesh.bounds"):
         bounds = [
@@ -77,7 +79,8 @@ def _shape(
         ):
             comma = f" {DECIMAL_COMMA}" if any(len(pair) > 2 for pair in bounds) else ""
             raise InputError(
-                f"A {shape} needs {dimension} rising pair(s), such as {[[0, 1]] * dimension}.{comma}"
+                f"A {shape} needs {dimension} rising pair(s), "
+                f"such as {[[0, 1]] * dimension}.{comma}"
             )
     counts, corners = [int(size) for size in sizes], np.array(bounds).T
     if dimension == 1:

@@ -94,8 +94,8 @@ def _change(tables: dict[str, Any], change: str) -> None:
         table[name] = tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         table[name] = text.strip()
-    if parents[:1] != ["parameters"]:
-        table.pop(_ALTERNATIVES.get(name), None)
+    if parents[:1] != ["parameters"] and name in _ALTERNATIVES:
+        table.pop(_ALTERNATIVES[name], None)
 
 
 def _keys_at(location: Sequence[str | int]) -> list[str]:
@@ -112,7 +112,8 @@ def _explain(fault: Any) -> str:
     if kind == "extra_forbidden":
         return f"{key}: {unknown('key', location[-1], _keys_at(location[:-1]))}"
     if kind == "literal_error":
-        return f"{key}: {unknown('choice', fault['input'], re.findall(r"'(.*?)'", fault['ctx']['expected']))}"
+        choices = re.findall(r"'(.*?)'", fault["ctx"]["expected"])
+        return f"{key}: {unknown('choice', fault['input'], choices)}"
     if kind == "missing":
         return f"{key}: This is missing. Add it; `fesplit examples` has cases to compare with."
     if kind == "model_type":

@@ -26,7 +26,8 @@ def resolve_parameters(parameters: Mapping[str, Scalar]) -> dict[str, float]:
         with located(f"parameters.{name}"):
             if name in RESERVED or not name.isidentifier():
                 raise InputError(
-                    f"A name is letters, digits and _, and none of {', '.join(RESERVED)}. Rename it."
+                    f"A name is letters, digits and _, and none of {', '.join(RESERVED)}. "
+                    "Rename it."
                 )
             uses[name] = names_in(parse(source)) & set(parameters)
     try:

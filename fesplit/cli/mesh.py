@@ -27,7 +27,8 @@ def main(options: argparse.Namespace) -> None:
         return
     kind = f"{mesh.topology.cell_type.name}, order {mesh.geometry.cmaps[0].degree}"
     say(
-        f"{cells} cells ({kind}), dimension {mesh.topology.dim} in {mesh.geometry.dim}, measure {measure:.10g}"
+        f"{cells} cells ({kind}), dimension {mesh.topology.dim} in {mesh.geometry.dim}, "
+        f"measure {measure:.10g}"
     )
     if groups:
         say(f"{'tag':>6} {'dimension':>10} {'entities':>9}  name")

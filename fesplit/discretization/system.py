@@ -130,7 +130,7 @@ def call_nodal(
     t: float,
     data: dict[str, Array],
 ) -> Array:
-    """Call a user's function of arrays (species, nodes), which has no first axis for one species."""
+    """Call a user's function of arrays (species, nodes); one species has no first axis."""
     result = np.empty_like(arrays[0])
     if result.size:
         values = function(*(_squeezed(array) for array in arrays), x, t, **data)

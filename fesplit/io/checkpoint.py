@@ -1,5 +1,6 @@
 """Checkpoints that any number of ranks can read; docs/results.md defines the format."""
 
+import itertools
 import json
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
@@ -76,7 +77,7 @@ class Checkpoints:
                 if (member := archive.testzip()) is not None:
                     raise ValueError(f"{member} fails its checksum")
                 header: dict[str, Any] = json.loads(archive.read("header.json"))
-                version, stored = header["format"], header.get("fields")
+                version, stored = header["format"], list(header.get("fields", []))
         except Exception as error:
             raise InputError(
                 f"The checkpoint {self.path} is damaged ({error}). Restore a copy, or start anew."
@@ -86,12 +87,15 @@ class Checkpoints:
                 f"The checkpoint {self.path} has format {version}, but this fesplit reads format "
                 f"{FORMAT}. Upgrade fesplit."
             )
-        for old, new in zip([*(stored or []), {}], [*self._contents(), {}], strict=False):
+        absent: dict[str, Any] = {}
+        for old, new in itertools.zip_longest(stored, self._contents(), fillvalue=absent):
             if changed := [key for key in old | new if old.get(key) != new.get(key)]:
                 raise InputError(
                     f"The checkpoint {self.path} is from another mesh, element or set of fields: "
-                    f"for {new.get('name', old.get('name'))!r} it has {changed[0]} = {old.get(changed[0])}, "
-                    f"and this problem has {new.get(changed[0])}. Resume with the first run's problem."
+                    f"for {new.get('name', old.get('name'))!r} it has {changed[0]} = "
+                    f"{old.get(changed[0])}, "
+                    f"and this problem has {new.get(changed[0])}. "
+                    "Resume with the first run's problem."
                 )
         return header
 

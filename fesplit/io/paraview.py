@@ -97,12 +97,14 @@ class PvdSeries:
         sizes = self._comm.allreduce(np.array([array.nbytes for _, array in arrays]))
         starts = np.cumsum([0, *(sizes + 8)])
         tags = [
-            f'<DataArray type="{_TYPE_NAMES[array.dtype.name]}" Name={_name(name)} format="appended" '
+            f'<DataArray type="{_TYPE_NAMES[array.dtype.name]}" Name={_name(name)} '
+            'format="appended" '
             f'NumberOfComponents="{int(np.prod(array.shape[1:]))}" offset="{start}"/>\n'
             for (name, array), start in zip(arrays, starts, strict=False)
         ]
         scalars = "".join(
-            f'<DataArray type="Float64" Name={_name(name)} NumberOfTuples="1" format="ascii">{value!r}</DataArray>\n'
+            f'<DataArray type="Float64" Name={_name(name)} NumberOfTuples="1" '
+            f'format="ascii">{value!r}</DataArray>\n'
             for name, value in {**numbers, "TimeValue": t}.items()
         )
         # From version 2.2 on, VTK numbers the nodes of Lagrange hexahedra as DOLFINx does.

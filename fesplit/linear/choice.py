@@ -57,5 +57,7 @@ def choose_route(
     if coarsening is not None:
         coarsening = reduction.elimination.interpolation(coarsening)
     if saddles:
-        return StokesRoute(operator, block.mass(), block.dimension, saddles[0], coarsening, multigrid, context)
+        return StokesRoute(
+            operator, block.mass(), block.dimension, saddles[0], coarsening, multigrid, context
+        )
     return krylov(operator, symmetric, multigrid, coarsening, context)

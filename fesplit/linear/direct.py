@@ -56,7 +56,11 @@ def factorize(
     defaults["pc_factor_mat_solver_type"] = package
     if package == "mumps":
         # Null pivots absorb dependent rows of a kind that the reduction does not look for.
-        defaults |= {"mat_mumps_icntl_14": 100, "mat_mumps_cntl_1": 1e-4, "mat_mumps_icntl_24": int(bool(rows))}
+        defaults |= {
+            "mat_mumps_icntl_14": 100,
+            "mat_mumps_cntl_1": 1e-4,
+            "mat_mumps_icntl_24": int(bool(rows)),
+        }
         if symmetric:
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             defaults["pc_type"] = "cholesky"

@@ -34,11 +34,8 @@ class ImplicitSolver:
         self._stiffness: Matrix | None = None
         self._stiffness_varies = False
         self._right_inverse = right_inverse
-        self._interior = [
-            item.name
-            for item in [*constraints.nodal, *constraints.sparse, *constraints.dense]
-            if not getattr(item, "boundary", False)
-        ]
+        boundary = [item.name for item in constraints.nodal if item.boundary]
+        self._interior = [name for name in constraints.spans if name not in boundary]
         self._oblique: Oblique | None = None
         if right_inverse != "orthogonal" and self._interior:
             complement = right_inverse

@@ -40,7 +40,9 @@ class Oblique:
         self._mass = SaddleSolver(
             block, Reduction(boundary, block.describe), block.mass(), True, context
         )
-        self._spaces: weakref.WeakKeyDictionary[SaddleSolver, tuple[Array, Array]] = weakref.WeakKeyDictionary()
+        self._spaces: weakref.WeakKeyDictionary[SaddleSolver, tuple[Array, Array]] = (
+            weakref.WeakKeyDictionary()
+        )
         self._zero = np.zeros(boundary.size)
         sample = self._inverse_mass(
             block.mass() @ np.random.default_rng(0).random(constraints.unknowns)
@@ -81,5 +83,8 @@ class Oblique:
                 overlap = total(comm, images @ image)
                 z, image = z - overlap @ directions, image - overlap @ images
             length = np.sqrt(total(comm, image @ image))
-            directions, images = np.vstack([directions, z / length]), np.vstack([images, image / length])
+            directions, images = (
+                np.vstack([directions, z / length]),
+                np.vstack([images, image / length]),
+            )
         raise SolveError("The solve with this right-inverse did not converge. Take a smaller step.")

@@ -74,7 +74,8 @@ class Reduction:
     def _candidates(self) -> Iterator[tuple[SparseRows | DenseRow, Array]]:
         """Yield the combinations of rows that can be dependent: constants, and dense rows."""
         constraints = self.constraints
-        for item in [*constraints.sparse, *constraints.dense]:
+        rows: list[SparseRows | DenseRow] = [*constraints.sparse, *constraints.dense]
+        for item in rows:
             width = item.components if isinstance(item, SparseRows) else 1
             for component in range(width):
                 combination = np.zeros(constraints.size)
@@ -129,7 +130,8 @@ class Reduction:
                 if len(names) < 2:
                     names = [item.name for item in constraints.nodal]
                 raise InputError(
-                    f"{_contradiction(names, t)} their values for {self._describe(int(dof))} differ "
+                    f"{_contradiction(names, t)} their values for {self._describe(int(dof))} "
+                    "differ "
                     f"by {nodal.max():.3g}. Make them agree there, or give the prescribed value "
                     "that is to win a higher `priority`."
                 )
@@ -175,7 +177,8 @@ class Reduction:
                 self._warned = True
                 warnings.warn(
                     f"On this mesh, the values of {', '.join(map(repr, names))} are out of balance "
-                    f"by {abs(defect):.3g} at t = {t:.6g}. The value of {culprit.name!r} is shifted "
+                    f"by {abs(defect):.3g} at t = {t:.6g}. "
+                    f"The value of {culprit.name!r} is shifted "
                     "evenly to make up for it.",
                     FesplitWarning,
                     stacklevel=2,

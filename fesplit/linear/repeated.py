@@ -43,7 +43,9 @@ def compressed(operator: Matrix, copies: int) -> Matrix:
     comm = operator.comm
     if anywhere(comm, operator.rows % copies or not operator.rows):
         return operator
-    first = PETSc.IS().createStride(operator.rows // copies, operator.mat.getOwnershipRange()[0], 1, comm=comm)
+    first = PETSc.IS().createStride(
+        operator.rows // copies, operator.mat.getOwnershipRange()[0], 1, comm=comm
+    )
     context = _Repeated(operator.mat.createSubMatrix(first, first), copies, operator.diagonal())
     shell = Matrix(comm, PETSc.Mat().createPython(operator.mat.getSizes(), context, comm=comm))
     shell.mat.setUp()

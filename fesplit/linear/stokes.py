@@ -15,7 +15,6 @@ from fesplit.linear.reduction import Saddle
 from fesplit.linear.repeated import compressed
 
 
-
 class _Inverse:
     """A fixed approximation of a matrix's inverse."""
 
@@ -61,7 +60,9 @@ class _BlockPreconditioner:
         self._split = operator.rows
         self._gradient = divergence.transpose()
         self._floating = [item / np.sqrt(total(comm, item @ item)) for item in saddle.floating]
-        ksp = new_ksp(comm, operator.mat if multigrid and coarsening is None else product.mat, "velocity_")
+        ksp = new_ksp(
+            comm, operator.mat if multigrid and coarsening is None else product.mat, "velocity_"
+        )
         defaults = _chebyshev("velocity_", 3)
         if multigrid:
             defaults = {"velocity_ksp_type": "preonly"} | use_multigrid(
@@ -140,7 +141,9 @@ class StokesRoute(Route):
         ksp = new_ksp(comm, saddle_matrix(product, [(divergence, saddle.empty)]))
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(
-            _BlockPreconditioner(operator, product, mass, divergence, saddle, coarsening, multigrid, context)
+            _BlockPreconditioner(
+                operator, product, mass, divergence, saddle, coarsening, multigrid, context
+            )
         )
         defaults = krylov_defaults("fgmres", context.tolerance) | {"ksp_gmres_restart": 60}
         with context.applied(defaults):

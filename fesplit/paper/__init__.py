@@ -1,1 +1,1 @@
-"""Section 5 of Altmann and Ostermann, Splitting methods for constrained diffusion-reaction systems."""
+"""The experiments in section 5 of Altmann and Ostermann's paper."""

@@ -11,9 +11,7 @@ from fesplit.paper.printed import STEPS, TABLE_5_3
 class Experiment:
     """Convergence studies of one problem against one reference, on raw states as in the paper."""
 
-    def __init__(
-        self, problem: fesplit.Problem, end: float, steps: Sequence[float]
-    ) -> None:
+    def __init__(self, problem: fesplit.Problem, end: float, steps: Sequence[float]) -> None:
         self.problem = problem
         self._options: dict[str, Any] = {"linear": "exact", "project": False, "multipliers": False}
         self._end, self._steps = end, steps

@@ -93,9 +93,7 @@ def _subset(folder: Path) -> Iterator[str]:
 def _string_and_spring(folder: Path) -> Iterator[str]:
     methods = [("lie", "none"), ("strang", "none"), ("strang", "state")]
     for right_inverse in ("harmonic", "orthogonal"):
-        experiment = Experiment(
-            systems.string_and_spring(right_inverse), 0.6, printed.SPRING_STEPS
-        )
+        experiment = Experiment(systems.string_and_spring(right_inverse), 0.6, printed.SPRING_STEPS)
         title = f"Table 5.4: string and spring at T = 0.6, {right_inverse} right-inverse (the paper states neither)"
         _plot(experiment, folder / f"string-{right_inverse}.png", methods)
         found = "; ".join(

@@ -4,12 +4,19 @@
  * rate() and jacobian(). No lane depends on another, so the partition does not change a result.
  */
 
+/* A stage waits for the one before it, so the CPU is kept busy by a team of batches in turn. */
+#define TEAM (N <= 4 ? 8 : 2)
+#define EACH_BATCH(b) for (Batch **p = team, *b; p < team + size && (b = *p, 1); p++)
+
 typedef struct {
   vec y[N], q[N], data[DATA + 1];
-  vec s;      /* time since the start */
-  vec h;      /* next step */
-  mask open;  /* lanes that have not reached the end */
-  mask tries; /* steps attempted */
+  vec s;       /* time since the start */
+  vec h;       /* next step */
+  mask open;   /* lanes that have not reached the end */
+  mask active; /* those of them that the current method advances */
+  mask tries;  /* steps attempted */
+  vec step, inverse, k[7][N], next[N], J[N][N], dt[N]; /* the attempt under way */
+  mask jumps;
 } Batch;
 
 typedef struct {
@@ -41,26 +48,27 @@ INLINE mask is_stiff(const Batch *b, const Task *task) {
 }
 
 /* The error in units of the tolerance; infinite if the step left the reals. */
-INLINE vec measure(const Batch *b, const Task *task, const vec *next, const vec *error) {
+INLINE vec measure(const Batch *b, const Task *task, const vec *error) {
   vec worst = all(0), poison = all(0);
   EACH(i, N) {
-    vec size = task->atol[i] + task->rtol * larger(op_abs(b->y[i]), op_abs(next[i]));
+    vec size = task->atol[i] + task->rtol * larger(op_abs(b->y[i]), op_abs(b->next[i]));
     worst = larger(worst, op_abs(error[i]) / size);
-    poison += error[i] + next[i];
+    poison += error[i] + b->next[i];
   }
   return pick(is_finite(poison), worst, all(INFINITY));
 }
 
-/* Take or reject the step h in the active lanes, and return those that took it. */
-INLINE mask judge(Batch *b, const Task *task, mask active, vec h, const vec *next, vec error) {
-  mask taken = active & (mask)(error <= 1);
-  EACH(i, N) b->y[i] = pick(taken, next[i], b->y[i]);
-  b->open &= ~(taken & (mask)(h >= task->tau - b->s));
-  b->s = pick(taken, b->s + h, b->s);
-  b->tries -= active;
-  if (any(active & b->open)) {
+/* Take or reject the attempt in the active lanes, and return those that took it. */
+INLINE mask judge(Batch *b, const Task *task, vec error) {
+  mask taken = b->active & (mask)(error <= 1);
+  EACH(i, N) b->y[i] = pick(taken, b->next[i], b->y[i]);
+  b->open &= ~(taken & (mask)(b->step >= task->tau - b->s));
+  b->s = pick(taken, b->s + b->step, b->s);
+  b->tries -= b->active;
+  b->active &= b->open;
+  if (any(b->active)) {
     vec factor = 0.85 / op_sqrt(op_sqrt(error + 1e-4));
-    b->h = pick(active, h * larger(factor, all(0.15)), b->h);
+    b->h = pick(b->active, b->step * larger(factor, all(0.15)), b->h);
   }
   return taken;
 }
@@ -70,30 +78,40 @@ INLINE mask stuck(const Batch *b, const Task *task) {
   return (mask)(b->h < 1e-14 * b->s + 1e-40 * task->tau) | (mask)(b->tries > MAX_ATTEMPTS);
 }
 
-INLINE void run_explicit(Batch *b, const Task *task, mask active) {
-  vec k[7][N], y[N], error[N];
-  slope(b, task, b->y, b->s, k[0]);
-  for (int round = 1;; round++) {
-    vec h = smaller(b->h, task->tau - b->s);
-    UNROLLED(stage, 6) {
+/* Drop the batches without active lanes, and return how many stay. */
+INLINE int regroup(Batch **team, int size) {
+  int kept = 0;
+  EACH_BATCH(b) if (any(b->active)) team[kept++] = b;
+  return kept;
+}
+
+static void run_explicit(Batch **team, int size, const Task *task) {
+  EACH_BATCH(b) slope(b, task, b->y, b->s, b->k[0]);
+  for (int round = 1; (size = regroup(team, size)); round++) {
+    EACH_BATCH(b) b->step = smaller(b->h, task->tau - b->s);
+    UNROLLED(stage, 6) EACH_BATCH(b) {
+      vec y[N];
       EACH(i, N) {
-        vec sum = EXPLICIT_A[stage + 1][0] * k[0][i];
-        UNROLLED(j, stage) sum += EXPLICIT_A[stage + 1][j + 1] * k[j + 1][i];
-        y[i] = b->y[i] + h * sum;
+        vec sum = EXPLICIT_A[stage + 1][0] * b->k[0][i];
+        UNROLLED(j, stage) sum += EXPLICIT_A[stage + 1][j + 1] * b->k[j + 1][i];
+        y[i] = b->y[i] + b->step * sum;
+        if (stage == 5) b->next[i] = y[i];
       }
-      slope(b, task, y, b->s + EXPLICIT_TIMES[stage + 1] * h, k[stage + 1]);
+      slope(b, task, y, b->s + EXPLICIT_TIMES[stage + 1] * b->step, b->k[stage + 1]);
     }
-    EACH(i, N) {
-      vec sum = EXPLICIT_ERROR[0] * k[0][i];
-      UNROLLED(j, 5) sum += EXPLICIT_ERROR[j + 2] * k[j + 2][i];
-      error[i] = h * sum;
+    EACH_BATCH(b) {
+      vec error[N];
+      EACH(i, N) {
+        vec sum = EXPLICIT_ERROR[0] * b->k[0][i];
+        UNROLLED(j, 5) sum += EXPLICIT_ERROR[j + 2] * b->k[j + 2][i];
+        error[i] = b->step * sum;
+      }
+      mask taken = judge(b, task, measure(b, task, error));
+      if (!any(b->active)) continue;
+      b->active &= ~stuck(b, task);
+      if (round % 4 == 0) b->active &= ~is_stiff(b, task);
+      EACH(i, N) b->k[0][i] = pick(taken, b->k[6][i], b->k[0][i]);
     }
-    mask taken = judge(b, task, active, h, y, measure(b, task, y, error));
-    active &= b->open;
-    if (!any(active)) return;
-    active &= ~stuck(b, task);
-    if (round % 4 == 0) active &= ~is_stiff(b, task);
-    EACH(i, N) k[0][i] = pick(taken, k[6][i], k[0][i]);
   }
 }
 
@@ -122,30 +140,38 @@ INLINE void substitute(vec LU[N][N], vec *x) {
   }
 }
 
-static void run_rosenbrock(Batch *b, const Task *task, mask active) {
-  vec k[6][N], y[N], J[N][N], dt[N];
-  while (any(active)) {
-    vec h = smaller(b->h, task->tau - b->s), inverse = 1 / h;
-    jacobian(b->y, b->data, task->numbers, task->start + b->s, J, dt);
-    mask jumps = factor(J, inverse / ROSENBROCK_GAMMA);
-    UNROLLED(stage, 6) {
+static void run_rosenbrock(Batch **team, int size, const Task *task) {
+  while ((size = regroup(team, size))) {
+    EACH_BATCH(b) {
+      b->step = smaller(b->h, task->tau - b->s);
+      b->inverse = 1 / b->step;
+      jacobian(b->y, b->data, task->numbers, task->start + b->s, b->J, b->dt);
+      b->jumps = factor(b->J, b->inverse / ROSENBROCK_GAMMA);
+    }
+    UNROLLED(stage, 6) EACH_BATCH(b) {
+      vec y[N], k[N];
       EACH(i, N) {
         y[i] = b->y[i];
-        UNROLLED(j, stage) y[i] += ROSENBROCK_A[stage][j] * k[j][i];
+        UNROLLED(j, stage) y[i] += ROSENBROCK_A[stage][j] * b->k[j][i];
       }
-      slope(b, task, y, b->s + ROSENBROCK_TIMES[stage] * h, k[stage]);
+      slope(b, task, y, b->s + ROSENBROCK_TIMES[stage] * b->step, k);
       EACH(i, N) {
         vec sum = all(0);
-        UNROLLED(j, stage) sum += ROSENBROCK_C[stage][j] * k[j][i];
-        k[stage][i] += inverse * sum + ROSENBROCK_D[stage] * h * dt[i];
+        UNROLLED(j, stage) sum += ROSENBROCK_C[stage][j] * b->k[j][i];
+        k[i] += b->inverse * sum + ROSENBROCK_D[stage] * b->step * b->dt[i];
       }
-      substitute(J, k[stage]);
+      substitute(b->J, k);
+      EACH(i, N) b->k[stage][i] = k[i];
+      if (stage == 5) EACH(i, N) b->next[i] = y[i] + k[i];
     }
-    EACH(i, N) y[i] += k[5][i];
-    judge(b, task, active, h, y, pick(jumps, all(INFINITY), measure(b, task, y, k[5])));
-    active &= b->open & ~stuck(b, task);
+    EACH_BATCH(b) {
+      judge(b, task, pick(b->jumps, all(INFINITY), measure(b, task, b->k[5])));
+      b->active &= ~stuck(b, task);
+    }
   }
 }
+
+INLINE int lanes_left(int64_t n, int64_t at) { return n - at < W ? (int)(n - at) : W; }
 
 INLINE void fill(Batch *b, int64_t n, int64_t at, int count, const double *w, const double **data) {
   EACH(i, N) b->y[i] = load(w + i * n + at, count);
@@ -159,25 +185,31 @@ int64_t advance(int64_t n, double *w, const double *q, const double **data, cons
   const Task task = {numbers, atol, start, tau, rtol};
   mask lanes, explicit_steps = {0}, all_steps = {0};
   EACH(l, W) lanes[l] = l;
-  for (int64_t at = 0; at < n; at += W) {
-    int count = n - at < W ? (int)(n - at) : W;
-    Batch b;
-    fill(&b, n, at, count, w, data);
-    EACH(i, N) b.q[i] = q ? load(q + i * n + at, count) : all(0);
-    b.s = all(0), b.h = all(tau), b.open = (mask)(lanes < count), b.tries = (mask){0};
-    mask mild = b.open & ~is_stiff(&b, &task);
-    if (any(mild)) run_explicit(&b, &task, mild);
-    explicit_steps += b.tries;
-    int failed = 0;
-    if (any(b.open)) {
-      Batch rest = b; /* the copy lets b stay in registers */
-      run_rosenbrock(&rest, &task, b.open & ~stuck(&b, &task));
-      b = rest;
-      failed = any(b.open);
+  for (int64_t first = 0; first < n; first += TEAM * W) {
+    Batch batches[TEAM], *team[TEAM];
+    int size = 0;
+    for (int64_t at = first; at < n && size < TEAM; at += W, size++) {
+      int count = lanes_left(n, at);
+      Batch *b = team[size] = batches + size;
+      fill(b, n, at, count, w, data);
+      EACH(i, N) b->q[i] = q ? load(q + i * n + at, count) : all(0);
+      b->s = all(0), b->h = all(tau), b->open = (mask)(lanes < count), b->tries = (mask){0};
+      b->active = b->open & ~is_stiff(b, &task);
     }
-    all_steps += b.tries;
-    EACH(i, N) store(w + i * n + at, b.y[i], count);
-    if (failed) EACH(l, W) if (b.open[l]) return report[2] = start + b.s[l], at + l;
+    run_explicit(team, size, &task);
+    EACH(g, size) {
+      Batch *b = team[g] = batches + g;
+      explicit_steps += b->tries;
+      b->active = b->open & ~stuck(b, &task);
+    }
+    run_rosenbrock(team, size, &task);
+    EACH(g, size) {
+      const Batch *b = batches + g;
+      int64_t at = first + g * W;
+      all_steps += b->tries;
+      EACH(i, N) store(w + i * n + at, b->y[i], lanes_left(n, at));
+      if (any(b->open)) EACH(l, W) if (b->open[l]) return report[2] = start + b->s[l], at + l;
+    }
   }
   EACH(l, W) report[0] += explicit_steps[l], report[1] += all_steps[l] - explicit_steps[l];
   return -1;
@@ -189,7 +221,7 @@ double evaluate(int64_t n, const double *w, const double **data, const double *n
                 double *f, double *diagonal) {
   vec largest = all(0);
   for (int64_t at = 0; at < n; at += W) {
-    int count = n - at < W ? (int)(n - at) : W;
+    int count = lanes_left(n, at);
     Batch b;
     vec k[N], J[N][N], dt[N];
     fill(&b, n, at, count, w, data);

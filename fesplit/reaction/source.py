@@ -1,12 +1,13 @@
 """Printing a reaction and its Jacobian as C."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.resources import files
 
 import numpy as np
 
-from fesplit.core.graph import Formula, Graph
+from fesplit.core.graph import Formula, Node
+from fesplit.core.parallel import Array
 from fesplit.reaction import tableaux
 
 
@@ -27,7 +28,7 @@ class Source:
     arrays: Sequence[int]
 
 
-def generate(formula: Formula, inputs: Sequence[object]) -> Source:
+def generate(formula: Formula, inputs: Sequence[float | Array]) -> Source:
     """Return the kernel of a reaction; `inputs` show which leaves are arrays."""
     graph, rates = formula.graph, list(formula.outputs)
     count = len(rates)
@@ -60,7 +61,7 @@ def generate(formula: Formula, inputs: Sequence[object]) -> Source:
 
     def body(outputs: dict[str, int], wrapper: str) -> str:
         lines = [
-            f"  const vec v{index} = {_operation(graph, index, [name(arg) for arg in graph.nodes[index].args])};"
+            f"  const vec v{index} = {_operation(graph.nodes[index], name)};"
             for index in graph.needed(outputs.values())
             if graph.nodes[index].dynamic
         ]
@@ -88,11 +89,10 @@ def generate(formula: Formula, inputs: Sequence[object]) -> Source:
     return Source("\n".join(parts), numbers, arrays)
 
 
-def _operation(graph: Graph, index: int, arguments: list[str]) -> str:
-    node = graph.nodes[index]
+def _operation(node: Node, name: Callable[[int], str]) -> str:
     if node.op == "state":
         return f"y[{int(node.value)}]"
-    return "t" if node.op == "time" else f"op_{node.op}({', '.join(arguments)})"
+    return "t" if node.op == "time" else f"op_{node.op}({', '.join(map(name, node.args))})"
 
 
 def _constant(name: str, value: object) -> str:

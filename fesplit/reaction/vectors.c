@@ -3,6 +3,9 @@
 #include <stdint.h>
 #include <string.h>
 
+#if defined(__AVX__)
+#include <immintrin.h>
+#endif
 #if defined(__AVX512F__)
 #define W 8
 #elif defined(__AVX__)
@@ -21,9 +24,13 @@ typedef int64_t mask __attribute__((vector_size(8 * W)));
 INLINE vec all(double x) { return x - (vec){0}; }
 INLINE vec pick(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
 INLINE int any(mask m) {
-  int64_t bits = 0;
-  EACH(l, W) bits |= m[l];
-  return bits != 0;
+#if W == 8
+  return _mm512_test_epi64_mask((__m512i)m, (__m512i)m);
+#elif W == 4
+  return _mm256_movemask_pd((__m256d)m);
+#else
+  return (m[0] | m[1]) != 0;
+#endif
 }
 INLINE mask is_finite(vec x) { return (mask)(x - x == 0); }
 INLINE vec or_zero(vec x) { return pick(is_finite(x), x, all(0)); }

@@ -167,7 +167,9 @@ def convergence(
         if reference is None:
             chosen |= {"scheme": "strang", "correction": "auto", "project": True}
             exact_flow = chosen.get("linear") == "exact"
-            chosen["linear"], step = ("exact", min(taken) / 2) if exact_flow else ("sdirk2", min(taken) / 4)
+            chosen["linear"], step = (
+                ("exact", min(taken) / 2) if exact_flow else ("sdirk2", min(taken) / 4)
+            )
             coarse, fine = (solve(problem, end=end, **chosen, step=step / k) for k in (1, 2))
             reference = replace(
                 fine,

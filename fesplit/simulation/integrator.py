@@ -1,5 +1,7 @@
 """Putting the parts together for one problem and one set of options."""
 
+from typing import Any
+
 from dolfinx import fem
 
 from fesplit.core.errors import SolveError
@@ -71,7 +73,8 @@ class Integrator:
         residual = self.linear.residual(u, t)
         if residual > 1e-6 * max(size, largest(self.layout.comm, u)):
             raise SolveError(
-                f"The constraints {', '.join(map(repr, self._problem.constraints))} are violated by "
+                f"The constraints {', '.join(map(repr, self._problem.constraints))} are violated "
+                "by "
                 f"{residual:.3g} at t = {t:.6g}. They contradict each other, or the solver in "
                 "`petsc_options` is too inexact."
             )
@@ -99,7 +102,7 @@ class Integrator:
         self._origin.left = [u[self.layout.span(field)] for field in problem.fields]
         if problem.time is not None:
             problem.time.value = t
-        fields = {}
+        fields: dict[str, Any] = {}
         for field, values in zip(problem.fields, self._origin.left, strict=True):
             if is_lumped(field):
                 fields[field.name] = float(total(self.layout.comm, values.sum()))

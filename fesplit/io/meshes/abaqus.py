@@ -102,10 +102,10 @@ def read_inp(path: Path) -> RawMesh:
             sets[kind].setdefault(parameters[kind], []).extend(members)
     if 2 * sum(keyword.startswith("end") for keyword in opened) != len(opened):
         raise InputError("it is truncated: a *Part or *Assembly has no end")
-    table = np.array(nodes).reshape(-1, 4)
-    if len(np.unique(table[:, 0])) < len(table):
+    points = np.array(nodes).reshape(-1, 4)
+    if len(np.unique(points[:, 0])) < len(points):
         raise InputError("it repeats node numbers, as several parts do. Export one part")
-    return _assemble(table, shift, blocks, sets)
+    return _assemble(points, shift, blocks, sets)
 
 
 def _assemble(

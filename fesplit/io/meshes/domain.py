@@ -59,10 +59,8 @@ class Domain:
                 unknown("group", key, [group.name for group in groups if group.name])
             ).partition(" Choose")[0]
             raise InputError(f"{hint} The mesh has: {present}.")
-        found = [
-            group for group in found
-            if dimension in (None, group.dimension) and anywhere(self.mesh.comm, len(group.entities))
-        ]  # fmt: skip
+        found = [group for group in found if dimension in (None, group.dimension)]
+        found = [group for group in found if anywhere(self.mesh.comm, len(group.entities))]
         if not found:
             where = "" if dimension is None else f" in dimension {dimension}"
             raise InputError(f"The group {key!r} selects nothing{where}. The mesh has: {present}.")
@@ -142,7 +140,8 @@ def read_mesh(
         missing = len(np.unique(fingerprints(vertices))) - Domain(mesh).count(regions[-1])
         if group.dimension is not None and missing > 0:
             notes.append(
-                f"{missing} members of the group {group.name or group.tag!r} are no part of its cells, and were left out"
+                f"{missing} members of the group {group.name or group.tag!r} are no part of its "
+                "cells, and were left out"
             )
     for note in notes:
         warnings.warn(f"The mesh {path}: {note}.", FesplitWarning, stacklevel=2)

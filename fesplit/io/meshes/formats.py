@@ -71,7 +71,8 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"The mesh {path} cannot be read: {error.strerror or error}.") from None
     except Exception as error:
         raise InputError(
-            f"The mesh {path} is truncated or damaged ({type(error).__name__}: {error}). Export it again."
+            f"The mesh {path} is truncated or damaged ({type(error).__name__}: {error}). "
+            "Export it again."
         ) from None
 
 
