@@ -149,7 +149,8 @@ class _Parser:
 def parse(source: str | float) -> Tree:
     """Parse an expression, or wrap a number."""
     if not isinstance(source, str):
-        return Tree("number", value=float(source))
+        # By way of text, a huge integer becomes infinite instead of raising.
+        return Tree("number", value=float(str(source)))
     if len(source) > MAX_LENGTH:
         raise InputError(f"The expression has {len(source)} characters; the limit is {MAX_LENGTH}.")
     return _Parser(source.translate(_TYPOGRAPHY).strip()).whole()

@@ -2,6 +2,8 @@
 
 import argparse
 
+from mpi4py import MPI
+
 from fesplit.cli.common import say
 from fesplit.core.runtime import check_launcher
 from fesplit.paper.report import report
@@ -10,6 +12,6 @@ from fesplit.paper.report import report
 def main(options: argparse.Namespace) -> None:
     """Print the paper's tables beside the computed ones, and write the plots."""
     check_launcher()
-    for text in report(options.out):
+    for text in report(MPI.COMM_WORLD, options.out):
         say(text + "\n")
     say(f"The plots are in {options.out}.")

@@ -1,8 +1,15 @@
 """The computed values beside the printed ones."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
+from mpi4py import MPI
+
+from fesplit.core.errors import InputError
+from fesplit.core.parallel import on_root, together
 from fesplit.paper import printed, systems
 from fesplit.paper.experiments import Experiment, orders
 
@@ -34,6 +41,9 @@ def _integral_mean(folder: Path) -> Iterator[str]:
     _plot(experiment, folder / "integral-mean.png", [*printed.TABLE_5_1, *printed.TABLE_5_2])
     yield _table("Table 5.1: integral mean, G = 0", printed.STEPS, printed.TABLE_5_1, experiment)
     yield _table("Table 5.2: integral mean, G = 0", printed.STEPS, printed.TABLE_5_2, experiment)
+
+
+def _moving_mean(folder: Path) -> Iterator[str]:
     moving = Experiment(systems.integral_mean(1), 0.1, printed.STEPS)
     yield _table(
         "Table 5.2 against G = t, which the paper's text states",
@@ -90,21 +100,33 @@ def _subset(folder: Path) -> Iterator[str]:
     yield "\n".join(lines)
 
 
-def _string_and_spring(folder: Path) -> Iterator[str]:
+def _string_and_spring(right_inverse: str, folder: Path) -> Iterator[str]:
     methods = [("lie", "none"), ("strang", "none"), ("strang", "state")]
-    for right_inverse in ("harmonic", "orthogonal"):
-        experiment = Experiment(systems.string_and_spring(right_inverse), 0.6, printed.SPRING_STEPS)
-        title = f"Table 5.4: string and spring at T = 0.6, {right_inverse} right-inverse (the paper states neither)"
-        _plot(experiment, folder / f"string-{right_inverse}.png", methods)
-        found = "; ".join(
-            f"{', '.join(key)} {experiment.study(*key).order[-1]:.2f}" for key in methods
-        )
-        fields = experiment.study(*methods[0]).reference.fields
-        table = _table(title, printed.SPRING_STEPS, printed.TABLE_5_4, experiment)
-        yield f"{table}\nOrders (printed 1, 1, 2): {found}\nq = {fields['q']:.8f}, p = {fields['p']:.8f}"
+    experiment = Experiment(systems.string_and_spring(right_inverse), 0.6, printed.SPRING_STEPS)
+    _plot(experiment, folder / f"string-{right_inverse}.png", methods)
+    title = (
+        f"Table 5.4: string and spring at T = 0.6, {right_inverse} right-inverse (the paper "
+        "states neither)"
+    )
+    found = (f"{', '.join(key)} {experiment.study(*key).order[-1]:.2f}" for key in methods)
+    fields = experiment.study(*methods[0]).reference.fields
+    lines = [
+        _table(title, printed.SPRING_STEPS, printed.TABLE_5_4, experiment),
+        f"Orders (printed 1, 1, 2): {'; '.join(found)}",
+        f"q = {fields['q']:.8f}, p = {fields['p']:.8f}",
+    ]
+    yield "\n".join(lines)
 
 
-def report(folder: Path) -> Iterator[str]:
-    """Yield each table as text, and write the plots into a folder. Collective."""
-    for section in (_integral_mean, _subset, _string_and_spring):
-        yield from section(folder)
+def report(comm: MPI.Comm, folder: Path) -> Iterator[str]:
+    """Yield each table as text, and write the plots into a folder. Collective.
+
+    The systems are too small to share, so each rank takes whole experiments.
+    """
+    sections: list[Callable[[Path], Iterator[str]]] = [_integral_mean, _moving_mean, _subset]
+    sections += [partial(_string_and_spring, kind) for kind in ("orthogonal", "harmonic")]
+    on_root(comm, f"Creating {folder}", partial(os.makedirs, folder, exist_ok=True), InputError)
+    for batch in itertools.batched(sections, comm.size):
+        with together(comm, "An experiment"):
+            texts = list(batch[comm.rank](folder)) if comm.rank < len(batch) else []
+        yield from itertools.chain(*comm.allgather(texts))

@@ -1,4 +1,4 @@
-"""The three systems of section 5."""
+"""The three systems of section 5, each on one rank."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ def _laplacian(space: fem.FunctionSpace) -> ufl.Form:
 
 
 def _field(cells: int) -> tuple[fem.Function, Any, fem.Constant]:
-    line = mesh.create_unit_interval(MPI.COMM_WORLD, cells)
+    line = mesh.create_unit_interval(MPI.COMM_SELF, cells)
     u = fem.Function(fem.functionspace(line, ("Lagrange", 1)), name="u")
     return u, ufl.SpatialCoordinate(line)[0], fem.Constant(line, 0.0)
 

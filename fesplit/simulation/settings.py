@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypedDict
 
@@ -108,6 +108,8 @@ class Settings:
     def _check_numbers(self) -> None:
         require_number("start", self.start)
         require_number("end", self.end)
+        if not isinstance(self.stops, Collection):
+            raise InputError(f"`stops` must be a list of times, not {self.stops!r}.")
         for stop in self.stops:
             require_number("stops", stop)
         for name in Options.__annotations__:

@@ -1,0 +1,37 @@
+import gc
+import os
+from pathlib import Path
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# All ranks must draw the same examples, and no example may be dropped for being slow.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _collect_together():
+    yield
+    if MPI.COMM_WORLD.size > 1:
+        gc.collect(1)
+        PETSc.garbage_cleanup(MPI.COMM_WORLD)
+        MPI.COMM_WORLD.Barrier()
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    return Path(MPI.COMM_WORLD.bcast(tmp_path))

@@ -1,0 +1,125 @@
+import errno
+import os
+import shutil
+
+import numpy as np
+import pytest
+import pyvista
+from pytest import approx
+from support import ROOT, WORLD, field, gap, grid, heated_rod, stokes, values
+
+import fesplit
+
+
+def first_ranks(count):
+    return WORLD.Split(int(WORLD.rank >= count))
+
+
+@pytest.mark.three
+@pytest.mark.parametrize("control", [{"step": 0.025}, {"tolerance": 1e-3}])
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_a_run_from_two_ranks_resumes_on_others_as_if_unbroken(folder, control, ranks):
+    def run(count, name, end, **options):
+        comm, result = first_ranks(count), None
+        if WORLD.rank < count:
+            problem = stokes((3, 3), comm=comm)
+            result = fesplit.solve(
+                problem, end=end, every=0.05, output=folder / name, **control, **options
+            )
+            result = values(result.fields["u"]), result.history
+        return WORLD.bcast(result)
+
+    whole, history = run(1, "whole", 0.2)
+    run(2, "parts", 0.1)
+    resumed, continued = run(ranks, "parts", 0.2, resume=True)
+    assert gap(resumed, whole) < 1e-10
+    assert continued["step"].tolist() == history["step"].tolist()
+    assert pyvista.get_reader(folder / "parts/solution.pvd").time_values == history["t"].tolist()
+    assert np.loadtxt(folder / "parts/history.csv", delimiter=",", skiprows=1)[:, 0] == approx(
+        history["t"]
+    )
+
+
+@pytest.mark.mpi
+def test_lumped_unknowns_and_a_conserved_mean_survive_a_resume(folder):
+    def build():
+        line = grid(8)
+        u, q = field(line, lambda x: x[0], degree=3), fesplit.lumped_unknown(line, "q", 1)
+        constraints = {"mean": fesplit.Integral(u, value="initial")}
+        return fesplit.Problem([u, q], reaction={u: u**2, q: -q}, constraints=constraints)
+
+    whole = fesplit.solve(build(), end=0.4, step=0.1)
+    fesplit.solve(build(), end=0.2, step=0.1, output=folder)
+    resumed = fesplit.solve(build(), end=0.4, step=0.1, output=folder, resume=True)
+    assert gap(resumed.fields["u"], whole.fields["u"]) < 1e-13
+    assert resumed.fields["q"] == approx(np.exp(-0.4))
+
+
+@pytest.mark.mpi
+def test_a_full_disk_gives_a_clear_error_and_leaves_the_last_checkpoint_whole(folder, monkeypatch):
+    options = {"end": 0.3, "step": 0.05, "output": folder, "checkpoint_every": 0.1}
+
+    def no_space(descriptor):
+        os.ftruncate(descriptor, 100)
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with pytest.raises(fesplit.SolveError, match=r"checkpoint.*No space left.*free space"):
+        for state in fesplit.steps(heated_rod(), **options):
+            if state.t > 0.12:
+                monkeypatch.setattr(os, "fsync", no_space)
+    monkeypatch.undo()
+    resumed = fesplit.solve(heated_rod(), resume=True, **options)
+    assert resumed.statistics.steps == 4
+    assert resumed.history["t"] == approx(0.05 * np.arange(7))
+    assert (
+        gap(resumed.fields["u"], fesplit.solve(heated_rod(), end=0.3, step=0.05).fields["u"])
+        < 1e-12
+    )
+
+
+def resume(problem, folder, end=0.2):
+    return fesplit.solve(problem, end=end, step=0.1, output=folder, resume=True)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:-200], lambda data: data[:900] + b"!!" + data[902:]],
+)
+def test_a_damaged_checkpoint_is_refused_and_the_results_stay(folder, damage):
+    fesplit.solve(heated_rod(), end=0.1, step=0.1, output=folder)
+    if WORLD.rank == 0:
+        (folder / "checkpoint.npz").write_bytes(damage((folder / "checkpoint.npz").read_bytes()))
+    with pytest.raises(fesplit.InputError, match="is damaged"):
+        resume(heated_rod(), folder)
+    assert len(list((folder / "frames").iterdir())) == 2
+
+
+@pytest.mark.mpi
+def test_a_checkpoint_that_does_not_fit_is_refused(folder):
+    with pytest.raises(fesplit.InputError, match="no checkpoint"):
+        resume(heated_rod(), folder)
+    fesplit.solve(fesplit.Problem(field(grid(8))), end=0.1, step=0.1, output=folder)
+    stretched = grid(8)
+    stretched.geometry.x[:] *= 2
+    for u, message in (
+        (field(grid(9)), "cells = 8"),
+        (field(grid(8), degree=2), "degree = 1"),
+        (field(grid(8), name="v"), "name = u"),
+        (field(stretched), "lie elsewhere"),
+    ):
+        with pytest.raises(fesplit.InputError, match=f"another mesh.*{message}"):
+            resume(fesplit.Problem(u), folder)
+    with pytest.raises(fesplit.InputError, match="Give a later end"):
+        resume(fesplit.Problem(field(grid(8))), folder, end=0.05)
+
+
+@pytest.mark.mpi
+def test_a_stored_checkpoint_of_format_1_still_opens(folder):
+    if WORLD.rank == 0:
+        shutil.copy(ROOT / "tests/data/checkpoint-1.npz", folder / "checkpoint.npz")
+    resumed = resume(heated_rod(), folder)
+    assert (resumed.step, resumed.statistics.steps) == (2, 1)
+    assert (
+        gap(resumed.fields["u"], fesplit.solve(heated_rod(), end=0.2, step=0.1).fields["u"]) < 1e-7
+    )

@@ -1,0 +1,96 @@
+import csv
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import pytest
+import pyvista
+from pytest import approx
+from support import WORLD, field, gap, grid, heated_rod, nodal, stokes
+
+import fesplit
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("cells", "cell"),
+    [
+        ((3,), None),
+        ((2, 2), "triangle"),
+        ((2, 2), "quadrilateral"),
+        ((2, 1, 2), "tetrahedron"),
+        ((2, 1, 2), "hexahedron"),
+    ],
+)
+def test_vtk_interpolates_the_written_field_exactly_between_the_nodes(folder, cells, cell, degree):
+    def polynomial(x):
+        return (1 + x[0] - 0.6 * x[1] + 0.3 * x[2]) ** degree
+
+    u = field(grid(*cells, cell=cell), polynomial, degree)
+    result = fesplit.solve(fesplit.Problem(u), end=1, step=1, output=folder)
+    frame, points = pyvista.read(result.path)[0], np.zeros((20, 3))
+    assert frame["u"] == approx(polynomial(frame.points.T), abs=1e-12)
+    points[:, : len(cells)] = np.random.default_rng(0).uniform(0.02, 0.98, (20, len(cells)))
+    assert pyvista.PolyData(points).sample(frame)["u"] == approx(polynomial(points.T), abs=1e-4)
+
+
+@pytest.mark.three
+def test_frames_hold_state_and_multipliers_and_are_alike_on_any_number_of_ranks(folder):
+    options = {"end": 0.2, "step": 0.05, "every": 0.1}
+    states = list(fesplit.steps(stokes((4, 4)), output=folder, **options))
+    own = folder / str(WORLD.rank)
+    fesplit.solve(stokes((4, 4), comm=MPI.COMM_SELF), output=own, **options)
+    shared, alone = (pyvista.get_reader(path / "solution.pvd") for path in (folder, own))
+    assert shared.time_values == [0, 0.1, 0.2]
+    for state in states:
+        shared.set_active_time_value(state.t), alone.set_active_time_value(state.t)
+        frame, other = shared.read()[0], alone.read()[0]
+        assert np.array_equal(frame.cells, other.cells)
+        assert gap(frame.points, other.points) < 1e-14
+        assert gap(frame["pressure"], other["pressure"]) < 1e-9
+        for name, function in (state.fields | state.multipliers).items():
+            x, expected = nodal(function)
+            found = frame[name][[frame.find_closest_point(point) for point in x.T]]
+            assert gap(found.T[:2] if found.ndim > 1 else found, expected) < 1e-12
+    assert b'<AppendedData encoding="raw">' in (folder / "frames/000002.vtu").read_bytes()
+
+
+def test_names_stay_text_in_xml_csv_and_pictures(folder):
+    names = ['<a & "b">', "=1+1, $x^$ ../é\n"]
+    u = field(grid(4), lambda x: x[0], name=names[0])
+    monitors = {names[1]: fesplit.Monitor.maximum(u)}
+    result = fesplit.solve(fesplit.Problem(u), end=1, step=1, monitors=monitors, output=folder)
+    assert pyvista.read(result.path)[0][names[0]].max() == 1
+    with (folder / "history.csv").open(newline="", encoding="utf-8") as file:
+        assert [row["'" + names[1]] for row in csv.DictReader(file)] == ["1.0", "1.0"]
+    written = {
+        "solution.pvd",
+        "frames",
+        "history.csv",
+        "history.png",
+        "final.png",
+        "checkpoint.npz",
+    }
+    assert {path.name for path in folder.iterdir()} == written
+
+
+def test_earlier_results_are_moved_aside_unless_they_are_to_be_overwritten(folder):
+    for end in (0.1, 0.2):
+        fesplit.solve(heated_rod(), end=end, step=0.1, output=folder)
+    fesplit.solve(heated_rod(), end=0.3, step=0.1, output=folder, overwrite=True)
+    assert [path.name for path in folder.glob("earlier*")] == ["earlier-1"]
+    assert pyvista.get_reader(folder / "earlier-1/solution.pvd").time_values == [0, 0.1]
+    assert len(list((folder / "frames").iterdir())) == 4
+
+
+@pytest.mark.skipif(not dolfinx.has_adios2, reason="needs ADIOS2")
+def test_vtx_output_holds_the_values_and_a_resumed_run_adds_a_file(folder):
+    options = {"step": 0.1, "output": folder, "format": "vtx"}
+    for end, resume in ((0.1, False), (0.2, True)):
+        result = fesplit.solve(stokes((3, 3)), end=end, resume=resume, **options)
+        stored = b"".join(path.read_bytes() for path in result.path.glob("data.*"))
+        assert nodal(result.fields["u"])[1].max().tobytes() in stored
+    assert len(list(folder.glob("*.bp"))) == 2

@@ -1,0 +1,62 @@
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, launch
+
+import fesplit
+from fesplit.simulation.settings import Options, Settings
+
+
+def test_each_public_name_loads_and_is_documented():
+    manual = (ROOT / "docs/api.md").read_text()
+    for name in fesplit.__all__:
+        assert inspect.getdoc(getattr(fesplit, name))
+        assert f"`{name}" in manual
+
+
+def test_the_options_agree_between_types_defaults_docstring_and_manual():
+    names = set(Options.__annotations__)
+    assert names == {item.name for item in dataclasses.fields(Settings)} - {"end"}
+    described = inspect.getdoc(fesplit.solve).split("Keyword Args:")[1].split("Raises:")[0]
+    assert names == set(re.findall(r"(?m)^    (\w+):", described))
+    manual = (ROOT / "docs/api.md").read_text()
+    assert [name for name in names if f"`{name}`" not in manual] == []
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {fesplit.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+@pytest.mark.parametrize(("chosen", "threads"), [(None, 1), ("2", 2)])
+def test_blas_has_one_thread_unless_the_user_chose(monkeypatch, chosen, threads):
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+    script = (
+        "import numpy, threadpoolctl, fesplit; fesplit.solve\n"
+        "print(max(pool['num_threads'] for pool in threadpoolctl.threadpool_info()))"
+    )
+    run = launch(0, "-c", script, env={"OMP_NUM_THREADS": chosen} if chosen else {})
+    assert int(run.stdout) == threads
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"PYTHON": sys.executable, "CC": "no-such-cc"}, "'no-such-cc' is missing.*apt install"),
+        ({"PYTHON": "/bin/false"}, "older than 3.12"),
+    ],
+)
+def test_the_setup_names_a_missing_tool(tmp_path, variables, message):
+    run = subprocess.run(
+        ["sh", "scripts/setup.sh", tmp_path / "venv"],
+        cwd=ROOT,
+        env={"PATH": "/usr/bin:/bin"} | variables,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 2
+    assert re.search(message, run.stderr)
