@@ -35,7 +35,17 @@ def problems():
     """Yield each problem with its name and its end time."""
     yield "subset", systems.subset(), 0.1
     yield (
-        "Allen–Cahn",
+        "Allen–Cahn, settling",
+        on_line(
+            lambda x: 0.3 + 0.6 * np.cos(2 * np.pi * x),
+            0.005,
+            lambda u, x, t: 20 * (u - u**3),
+            lambda u, t: fesplit.Integral(u, value="initial"),
+        ),
+        1.0,
+    )
+    yield (
+        "Allen–Cahn, coarsening",
         on_line(
             lambda x: 0.2 + 0.5 * np.cos(2 * np.pi * x) + 0.3 * np.cos(5 * np.pi * x),
             0.01,
@@ -85,7 +95,7 @@ if __name__ == "__main__":
     options, results = parser.parse_args(), {}
     for name, problem, end in problems():
         results[name] = errors(problem, end)
-        print(f"{name:13}", "  ".join(f"{key} {x:.2g}" for key, x in results[name].items()))
+        print(f"{name:23}", "  ".join(f"{key} {x:.2g}" for key, x in results[name].items()))
     options.out.mkdir(parents=True, exist_ok=True)
     text = json.dumps(results, indent=1).replace("Infinity", "null")
     (options.out / "corrections.json").write_text(text)

@@ -1,8 +1,8 @@
-"""A Belousov–Zhabotinsky wave curls into a spiral, beside a disc that is held at rest.
+"""A Belousov–Zhabotinsky wave curls around its free end, and passes a disc that is held at rest.
 
     u' = Δu + (u − u² − f v (u − q) / (u + q)) / ε,    v' = u − v,    u = u_rest on the disc.
 
-Behind the wave, u relaxes at a rate of up to f v / (2εq) ≈ 5·10⁴.
+Behind the wave, u relaxes at a rate of up to f v / (2εq), which is over 10⁴.
 """
 
 from mpi4py import MPI
@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 
 import fesplit
 
-EPS, Q, F = 0.02, 2e-4, 2.8
+EPS, Q, F = 0.02, 2e-4, 1.4
 REST = (1 - F - Q + np.sqrt((1 - F - Q) ** 2 + 4 * Q * (1 + F))) / 2
 
 
@@ -48,15 +48,15 @@ def build(size, cells, comm=MPI.COMM_WORLD):
 
 
 if __name__ == "__main__":
-    problem = build(size=20, cells=160)
+    problem = build(size=20, cells=200)
     u = problem.fields[0]
     monitors = {"excited": fesplit.Monitor.integral(u), "lowest": fesplit.Monitor.minimum(u)}
     result = fesplit.solve(
         problem,
-        end=4,
+        end=0.8,
         step=0.005,
         reaction_tolerance=1e-5,
-        every=0.1,
+        every=0.05,
         monitors=monitors,
         output="results/oregonator",
     )

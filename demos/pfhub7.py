@@ -49,12 +49,20 @@ def build(cells):
 
 
 errors = []
-for cells in (96, 192):
+for cells in (160, 320):
     problem, monitors = build(cells)
     output = f"results/pfhub7/{cells}"
-    result = fesplit.solve(problem, end=END, step=0.1, every=2, monitors=monitors, output=output)
+    result = fesplit.solve(
+        problem,
+        end=END,
+        step=0.08,
+        reaction_tolerance=1e-5,
+        every=2,
+        monitors=monitors,
+        output=output,
+    )
     errors.append(np.sqrt(result.monitors["error"]))
     PETSc.Sys.Print(f"L2 error on {cells} cells across: {errors[-1]:.3e}")
 PETSc.Sys.Print(f"order in space: {np.log2(errors[0] / errors[1]):.2f}")
-study = fesplit.convergence(build(64)[0], end=END, steps=[0.4, 0.2])
+study = fesplit.convergence(build(48)[0], end=END, steps=[0.1, 0.05])
 PETSc.Sys.Print(f"order in time: {study.l2_order[-1]:.2f}")

@@ -4,7 +4,11 @@
 
 plus the forces that keep u = q + 0.05 and v = p on [0.65, 0.7]. As in the paper, the linear flow
 damps p as it does v, and the reaction makes up the difference.
+
+The argument `harmonic` chooses that right-inverse, with which the spring does not feel the string.
 """
+
+import sys
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -44,19 +48,20 @@ def system(right_inverse):
     return problem
 
 
-for right_inverse in ("orthogonal", "harmonic"):
-    problem, reference = system(right_inverse), None
-    for scheme, correction in (("strang", "state"), ("strang", "none"), ("lie", "none")):
-        study = fesplit.convergence(
-            problem,
-            end=0.6,
-            steps=[0.005, 0.0025],
-            reference=reference,
-            scheme=scheme,
-            correction=correction,
-            multipliers=False,
-        )
-        reference = study.reference
-        PETSc.Sys.Print(f"{right_inverse}, {scheme}, {correction} order: {study.order[-1]:.2f}")
-    for name in "qp":
-        PETSc.Sys.Print(f"{right_inverse}, {name}: {reference.fields[name]:.8f}")
+problem, reference = system(sys.argv[1] if sys.argv[1:] else "orthogonal"), None
+for scheme, correction in (("strang", "state"), ("strang", "none"), ("lie", "none")):
+    # The string's kinks travel undamped, and only the exact linear flow keeps them sharp.
+    study = fesplit.convergence(
+        problem,
+        end=0.6,
+        steps=[0.0025, 0.00125],
+        reference=reference,
+        scheme=scheme,
+        correction=correction,
+        linear="exact",
+        multipliers=False,
+    )
+    reference = study.reference
+    PETSc.Sys.Print(f"order of {scheme} with {correction}: {study.order[-1]:.2f}")
+for name in "qp":
+    PETSc.Sys.Print(f"{name}: {reference.fields[name]:.8f}")

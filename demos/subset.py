@@ -43,7 +43,7 @@ for name, correction in {"none": "none", "A": "state", "B": perturbed, "C": "con
     study = studies[f"correction {name}"] = fesplit.convergence(
         problem,
         end=0.1,
-        steps=[0.02, 0.01, 0.005, 0.0025],
+        steps=[0.02, 0.01, 0.005],
         reference=reference,
         correction=correction,
         linear="exact",

@@ -34,7 +34,7 @@ problem = fesplit.Problem(
     time=t,
 )
 result = fesplit.solve(problem, end=2.5, step=0.01, every=0.05, output="results/womersley")
-study = fesplit.convergence(problem, end=2.5, steps=[0.1, 0.05], reference=result)
+study = fesplit.convergence(problem, end=2.5, steps=[0.02, 0.01])
 
 g = 1j**1.5 * np.sqrt(omega / nu)
 k = 1j * omega / (np.pi * (1 - 2 * jv(1, g) / (g * jv(0, g))))

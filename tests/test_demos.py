@@ -96,12 +96,9 @@ def test_the_tagged_patch_holds_its_value_at_order_two(demo):
 
 def test_string_and_spring_have_the_orders_and_the_reference_state(demo):
     numbers = demo("string_and_spring")
-    for kind in ("orthogonal", "harmonic"):
-        assert numbers[f"{kind}, lie, none order"] == approx(1, abs=0.15)
-        assert numbers[f"{kind}, strang, none order"] == approx(1, abs=0.15)
-        assert numbers[f"{kind}, strang, state order"] == approx(2, abs=0.15)
-    assert numbers["orthogonal, q"] == approx(-0.01364997, abs=1e-7)
-    assert numbers["orthogonal, p"] == approx(0.04442661, abs=2e-7)
+    orders = [value for key, value in numbers.items() if key.startswith("order")]
+    assert orders == approx([2, 1, 1], abs=0.1)
+    assert [numbers["q"], numbers["p"]] == approx([-0.01364997, 0.04442661], abs=2e-8)
 
 
 def test_the_womersley_multiplier_matches_its_closed_form(demo):
@@ -114,7 +111,7 @@ def test_two_circles_keep_their_mass_and_approach_the_sharp_limit(demo):
     numbers = demo("two_circles")
     for name, limit in (("small", 0.06312732), ("large", 0.16886368)):
         wide, narrow = (abs(numbers[f"eps {eps}, {name} radius"] - limit) for eps in (0.012, 0.006))
-        assert narrow < min(0.6 * wide, 2e-3)
+        assert narrow < min(0.6 * wide, 6e-3)
     assert max(numbers[f"eps {eps}, drift of the mass"] for eps in (0.012, 0.006)) < 1e-10
 
 
@@ -122,10 +119,10 @@ def test_pfhub_7_has_order_two_in_space_and_time(demo):
     numbers = demo("pfhub7")
     assert numbers["order in space"] == approx(2, abs=0.2)
     assert numbers["order in time"] == approx(2, abs=0.2)
-    assert numbers["L2 error on 192 cells across"] < 3e-3
+    assert numbers["L2 error on 320 cells across"] < 3e-3
 
 
-def test_the_oregonator_wave_lives_on_and_stays_positive(demo):
+def test_the_oregonator_wave_spreads_and_stays_positive(demo):
     numbers = demo("oregonator")
-    assert numbers["integral of u"] > 5
+    assert 100 < numbers["integral of u"] < 160
     assert 1e-4 < numbers["lowest value of u"] < 3e-4

@@ -1,5 +1,6 @@
 """Finding the entities and nodes that `on` names. All functions here are collective."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -99,18 +100,15 @@ def integral(mesh: meshes.Mesh, integrand: Any, on: Where | None, label: str) ->
     if dimension < top - 1:
         raise InputError(f"The region of {label} has dimension {dimension}. Name cells or facets.")
 
-    def measure(kind: str) -> ufl.Measure:
-        subdomain = "everywhere" if tags is None else 1
-        # UFL adds up degrees, which for a long expression gives a rule too large to compile.
-        degree = (
-            _MAX_DEGREE
-            if ufl.algorithms.estimate_total_polynomial_degree(integrand) > _MAX_DEGREE
-            else None
-        )
-        return ufl.Measure(kind, domain=mesh, subdomain_id=subdomain, subdomain_data=tags)(
-            degree=degree
-        )
-
+    # UFL adds up degrees, which for a long expression gives a rule too large to compile.
+    capped = ufl.algorithms.estimate_total_polynomial_degree(ufl.as_ufl(integrand)) > _MAX_DEGREE
+    measure = functools.partial(
+        ufl.Measure,
+        domain=mesh,
+        subdomain_id="everywhere" if tags is None else 1,
+        subdomain_data=tags,
+        metadata={"quadrature_degree": _MAX_DEGREE} if capped else None,
+    )
     if dimension == top:
         if ufl.algorithms.extract_type(integrand, ufl.FacetNormal):
             raise InputError(f"The normal in {label} exists only on facets. Name some with `on`.")

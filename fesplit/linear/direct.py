@@ -36,38 +36,41 @@ def factorize(
     """Factor A, bordered by sparse rows. Collective."""
     comm = operator.comm
     matrix = saddle_matrix(operator, rows).convert("aij", PETSc.Mat()) if rows else operator.mat
-    defaults: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
-    package = context.options.get("pc_factor_mat_solver_type")
-    if (
-        package is None
-        and comm.size == 1
-        and symmetric
-        and not rows
-        and matrix.getSize()[0] < 50_000
-    ):
-        # A call of MUMPS costs more than the arithmetic of a small system.
-        package = "petsc"
-    if package is None:
-        package = next(
-            (name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None
-        )
-    if package is None:
-        raise InputError("This PETSc has neither MUMPS nor SuperLU_DIST. Pass solver='iterative'.")
-    defaults["pc_factor_mat_solver_type"] = package
-    if package == "mumps":
-        # Null pivots absorb dependent rows of a kind that the reduction does not look for.
-        defaults |= {
-            "mat_mumps_icntl_14": 100,
-            "mat_mumps_cntl_1": 1e-4,
-            "mat_mumps_icntl_24": int(bool(rows)),
-        }
-        if symmetric:
-            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-            defaults["pc_type"] = "cholesky"
+    defaults = _defaults(matrix, symmetric, bool(rows), context)
+    if symmetric:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     with context.applied(defaults):
         ksp = set_up(new_ksp(comm, matrix))
-    kind = ksp.getPC().getType()
-    method = {"lu": f"LU ({package})", "cholesky": f"LDLᵀ ({package})"}.get(
-        kind, f"{ksp.getType()} with {kind}"
-    )
-    return Route(ksp, matrix.createVecs(), method, context)
+    chosen = defaults | dict(context.options)
+    kind, package = ksp.getPC().getType(), chosen["pc_factor_mat_solver_type"]
+    names = {
+        "lu": f"LU ({package})",
+        "cholesky": f"LDLᵀ ({package})",
+        "redundant": "a factorisation on each rank",
+    }
+    return Route(ksp, matrix.createVecs(), names.get(kind, f"{ksp.getType()} with {kind}"), context)
+
+
+def _defaults(
+    matrix: PETSc.Mat, symmetric: bool, indefinite: bool, context: SolverContext
+) -> dict[str, Any]:
+    kind, serial = "cholesky" if symmetric else "lu", matrix.comm.size == 1
+    package = context.options.get("pc_factor_mat_solver_type")
+    defaults = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": "petsc"}
+    # A call of MUMPS costs more than the arithmetic of a small system.
+    small = matrix.getSize()[0] < (50_000 if serial and symmetric else 5_000)
+    if small and not indefinite and package is None and "pc_type" not in context.options:
+        return defaults | ({} if serial else {"pc_type": "redundant", "redundant_pc_type": kind})
+    if package is None:
+        package = next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), None)
+    if package is None:
+        raise InputError("This PETSc has neither MUMPS nor SuperLU_DIST. Pass solver='iterative'.")
+    if package != "mumps":
+        return defaults | {"pc_type": "lu", "pc_factor_mat_solver_type": package}
+    return defaults | {
+        "pc_factor_mat_solver_type": package,
+        "mat_mumps_icntl_14": 100,
+        "mat_mumps_cntl_1": 1e-4,
+        # Null pivots absorb dependent rows of a kind that the reduction does not look for.
+        "mat_mumps_icntl_24": int(indefinite),
+    }

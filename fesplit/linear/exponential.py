@@ -100,7 +100,8 @@ def _propagate(
         with np.errstate(all="ignore"):
             shares = scipy.linalg.expm((np.eye(m) - np.linalg.inv(hessenberg[:m])) / SHIFT)[:, 0]
             change = np.linalg.norm(shares - np.append(previous, 0))
-        if change < _TOLERANCE or hessenberg[m, m - 1] < 1e-14:
+        # Past an invariant subspace, further vectors would be rounding errors.
+        if np.isfinite(change) and min(change, hessenberg[m, m - 1]) < _TOLERANCE:
             return solver.project(length * shares @ basis[:, :size], values.sum(axis=0))
         previous = shares
     return None

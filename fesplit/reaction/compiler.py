@@ -40,7 +40,7 @@ def _library(code: str) -> ctypes.CDLL:
     native = _NATIVE.get(platform.machine(), ()) if processor() else ()
     command = [*find_compiler(), *_FLAGS, *native]
     key = hashlib.sha256(
-        "\n".join([code, *command, platform.machine(), processor()]).encode()
+        "\n".join([code, *command, platform.machine(), *platform.libc_ver(), processor()]).encode()
     ).hexdigest()
     target = cache_directory() / f"{key[:32]}.so"
     # Loading a truncated library kills the process, so its checksum lies at its end.

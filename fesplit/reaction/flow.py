@@ -69,10 +69,11 @@ class ReactionFlow:
             )
             self.steps += (outcome.explicit, outcome.implicit)
             if anywhere(self.comm, outcome.node >= 0):
-                rate = np.empty_like(w)
-                kernel.evaluate(w, self.comm.allreduce(outcome.time, MPI.MAX), rate, None)
+                rate, reached = np.empty_like(w), outcome.time if outcome.node >= 0 else np.inf
+                earliest = self.comm.allreduce(reached, MPI.MIN)
+                kernel.evaluate(w, earliest, rate, None)
                 with together(self.comm, "The reaction"):
-                    if outcome.node >= 0:
+                    if reached == earliest:
                         raise SolveError(_diagnosis(group, w, rate, sizes, outcome))
 
 

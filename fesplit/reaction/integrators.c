@@ -1,7 +1,8 @@
 /* Integrates y' = f(y, t) - q at each node, with steps and a method of the node's own.
  *
- * The generated part above defines N (species), DATA (arrays over the nodes), the tableaux, and
- * rate() and jacobian(). No lane depends on another, so the partition does not change a result.
+ * The generated part above defines N (species), DATA (arrays over the nodes), POLES, the tableaux,
+ * rate(), jacobian() and divisors(). No lane depends on another, so the partition does not change
+ * a result.
  */
 
 /* A stage waits for the one before it, so the CPU is kept busy by a team of batches in turn. */
@@ -47,6 +48,17 @@ INLINE mask is_stiff(const Batch *b, const Task *task) {
   return (mask)(rho * (task->tau - b->s) > STIFF) & (mask)(rho * b->h > 1);
 }
 
+/* A term like u / (K + u) looks the same on both sides of its pole, so a step across the pole can
+ * pass the error test by chance. Such a step has to pass a far harder test, which a removable
+ * singularity still does. */
+INLINE vec distrust(const Batch *b, const Task *task) {
+  vec before[POLES + 1], after[POLES + 1], t = task->start + b->s, weight = all(1);
+  divisors(b->y, b->data, task->numbers, t, before);
+  divisors(b->next, b->data, task->numbers, t + b->step, after);
+  EACH(i, POLES) weight = pick((mask)(before[i] * after[i] < 0), all(task->rtol / 1e-14), weight);
+  return weight;
+}
+
 /* The error in units of the tolerance; infinite if the step left the reals. */
 INLINE vec measure(const Batch *b, const Task *task, const vec *error) {
   vec worst = all(0), poison = all(0);
@@ -55,7 +67,7 @@ INLINE vec measure(const Batch *b, const Task *task, const vec *error) {
     worst = larger(worst, op_abs(error[i]) / size);
     poison += error[i] + b->next[i];
   }
-  return pick(is_finite(poison), worst, all(INFINITY));
+  return pick(is_finite(poison), worst * distrust(b, task), all(INFINITY));
 }
 
 /* Take or reject the attempt in the active lanes, and return those that took it. */
@@ -178,11 +190,12 @@ INLINE void fill(Batch *b, int64_t n, int64_t at, int count, const double *w, co
   EACH(i, DATA) b->data[i] = load(data[i] + at, count);
 }
 
-/* Advance w, of shape (N, n), by tau. Returns -1, or the first node that cannot go on; that node
+/* Advance w, of shape (N, n), by tau. Returns -1, or the node that gets stuck earliest; that node
  * then holds its last value. report: explicit steps, Rosenbrock steps, and the node's time. */
 int64_t advance(int64_t n, double *w, const double *q, const double **data, const double *numbers,
                 double start, double tau, double rtol, const double *atol, double *report) {
-  const Task task = {numbers, atol, start, tau, rtol};
+  Task task = {numbers, atol, start, tau, rtol};
+  int64_t failed = -1, wasted = 0;
   mask lanes, explicit_steps = {0}, all_steps = {0};
   EACH(l, W) lanes[l] = l;
   for (int64_t first = 0; first < n; first += TEAM * W) {
@@ -208,11 +221,18 @@ int64_t advance(int64_t n, double *w, const double *q, const double **data, cons
       int64_t at = first + g * W;
       all_steps += b->tries;
       EACH(i, N) store(w + i * n + at, b->y[i], lanes_left(n, at));
-      if (any(b->open)) EACH(l, W) if (b->open[l]) return report[2] = start + b->s[l], at + l;
+      if (!any(b->open)) continue;
+      /* Later nodes need to be followed only as far as the earliest failure. */
+      EACH(l, W) if (b->open[l]) {
+        if (failed < 0 || b->s[l] < task.tau) failed = at + l, task.tau = b->s[l];
+        wasted += b->tries[l];
+      }
     }
+    if (failed >= 0 && (task.tau == 0 || wasted > 100 * MAX_ATTEMPTS)) break;
   }
   EACH(l, W) report[0] += explicit_steps[l], report[1] += all_steps[l] - explicit_steps[l];
-  return -1;
+  report[2] = start + task.tau;
+  return failed;
 }
 
 /* Compute f and, unless `diagonal` is null, the diagonal of its Jacobian. Returns the largest

@@ -60,6 +60,15 @@ INLINE vec op_less(vec a, vec b) { return pick((mask)(a < b), all(1), all(0)); }
 INLINE vec op_equal(vec a, vec b) { return pick((mask)(a == b), all(1), all(0)); }
 INLINE vec op_select(vec c, vec a, vec b) { return pick((mask)(c != 0), a, b); }
 
+/* glibc has vector versions of these functions, but declares them only under -ffast-math. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define VECTORISED(f) __attribute__((simd("notinbranch"))) double f(double);
+VECTORISED(exp) VECTORISED(log) VECTORISED(sin) VECTORISED(cos)
+#if __GLIBC_PREREQ(2, 35)
+VECTORISED(tan) VECTORISED(sinh) VECTORISED(cosh) VECTORISED(tanh) VECTORISED(atan) VECTORISED(erf)
+#endif
+#endif
+
 #define UNARY(f) \
   INLINE vec op_##f(vec a) { vec y; _Pragma("omp simd") EACH(l, W) y[l] = f(a[l]); return y; }
 #define BINARY(f) \

@@ -188,7 +188,7 @@ class Auto(Lift):
 
     _STABLE = 1.5
     _BALANCED = 0.3
-    _REVIEW = 16
+    _REVIEW = 0.5
 
     def __call__(self, u: Array, t: float, tau: float) -> Array | None:
         """Return q for a step τ from u at t, or None for zero."""
@@ -196,7 +196,8 @@ class Auto(Lift):
             self.taken["none"] += 1
             return None
         rate, radius = self.reaction.evaluate(u, t)
-        if tau * radius <= self._STABLE and (self._entangled() or self._balanced(u, rate, t)):
+        mild = tau * radius <= self._STABLE
+        if mild and (self._entangled() or self._balanced(u, rate, t, tau * radius)):
             self.taken["state"] += 1
             return rate
         self.taken["lift"] += 1
@@ -217,11 +218,15 @@ class Auto(Lift):
             for solver in self.linear.constrained
         )
 
-    def _balanced(self, u: Array, rate: Array, t: float) -> bool:
-        """Tell whether the linear terms cancel most of f; `state` keeps such a balance exactly."""
-        age = self.memory.get("age", 0)
-        self.memory["age"] = (age + 1) % self._REVIEW
-        if age == 0:
+    def _balanced(self, u: Array, rate: Array, t: float, duration: float) -> bool:
+        """Tell whether the linear terms cancel most of f; `state` keeps such a balance exactly.
+
+        The answer is reviewed by the reaction's clock, so that runs with different steps change
+        their correction at about the same time, and show a clean order.
+        """
+        age = self.memory.get("age", self._REVIEW)
+        self.memory["age"] = duration + (age if age < self._REVIEW else 0)
+        if age >= self._REVIEW:
             sums = np.zeros(2)
             for solver in self.linear.solvers:
                 block, f = solver.block, rate[solver.block.span].copy()

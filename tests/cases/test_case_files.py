@@ -22,7 +22,8 @@ def solve(tmp_path):
         loaded = load_case(path, changes)
         with located(path):
             case = build_case(loaded, tmp_path, WORLD)
-            return fesplit.solve(case.problem, **case.method, **case.stepping, **case.reporting)
+            options = case.method | case.stepping | case.reporting | {"checkpoint_every": None}
+            return fesplit.solve(case.problem, **options)
 
     return run
 

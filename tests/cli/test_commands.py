@@ -10,6 +10,9 @@ from support import ROOT, command, launch, unsplit_rod
 import fesplit
 
 CASE = ROOT / "tests/data/case-1.toml"
+X = np.linspace(0.5, 0.7, 101)
+PATCH = np.sin(np.pi * X) * (1 + np.cos(7 * np.pi * X))
+EXTRA = {"integral-mean": "u * sin(pi*x)", "womersley": "u"}
 
 
 @pytest.fixture(autouse=True)
@@ -56,10 +59,10 @@ def test_mesh_describes_a_file(capsys):
 @pytest.mark.parametrize(
     ("name", "end", "monitor", "value"),
     [
-        ("integral-mean", 0.1, "energy", approx(0.158, abs=2e-3)),
-        ("subset", 0.1, "peak", approx(2.3456, abs=1e-2)),
+        ("integral-mean", 0.1, "extra", approx(0.1)),
+        ("subset", 0.1, "peak", approx(1.2 * PATCH.max())),
         ("allen-cahn", 0.0005, "small_area", approx(np.pi * 0.15**2, rel=0.03)),
-        ("womersley", 0.25, "centre", approx(0.43, abs=0.03)),
+        ("womersley", 0.25, "extra", approx(1)),
         ("stokes-2d", 0.25, "outflow", approx(1 / 6)),
         ("stokes-3d", 0.1, "outflow", approx(4 / 9 * np.sin(0.1 * np.pi) ** 2, rel=1e-3)),
     ],
@@ -67,7 +70,8 @@ def test_mesh_describes_a_file(capsys):
 def test_each_bundled_case_is_listed_copied_and_runs(capsys, tmp_path, name, end, monitor, value):
     assert name in command(capsys, "examples").out
     command(capsys, "examples", name)
-    assert command(capsys, "run", f"{name}.toml", "--set", f"time.end={end}").err == ""
+    changes = ["--set", f"time.end={end}", "--set", f"monitors.extra.integral={EXTRA.get(name, 0)}"]
+    assert command(capsys, "run", f"{name}.toml", *changes).err == ""
     found = summary(tmp_path / "results" / name)
     assert found["monitors"][monitor] == value
     assert found["constraint_residual"] < 1e-9

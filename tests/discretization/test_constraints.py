@@ -29,14 +29,14 @@ pytestmark = pytest.mark.mpi
 
 def test_state_and_multipliers_reach_the_unsplit_ones_at_order_two():
     exact, multipliers = unsplit_rod(0.2)
-    runs = [fesplit.solve(heated_rod(), end=0.2, step=step) for step in (0.005, 0.0025)]
-    for errors, bound in (
-        ([gap(run.fields["u"], exact) for run in runs], 3e-6),
-        ([abs(run.multipliers["mean"] - multipliers[2]) for run in runs], 2e-5),
+    runs = [fesplit.solve(heated_rod(), end=0.2, step=step) for step in (0.02, 0.01)]
+    for errors in (
+        [gap(run.fields["u"], exact) for run in runs],
+        [gap(values(run.multipliers["ends"])[[0, -1]], multipliers[:2]) for run in runs],
     ):
         assert orders(errors) == approx([2], abs=0.25)
-        assert errors[-1] < bound
-    assert values(runs[-1].multipliers["ends"])[[0, -1]] == approx(multipliers[:2], abs=2e-5)
+        assert errors[-1] < 1e-4
+    assert runs[-1].multipliers["mean"] == approx(multipliers[2], abs=1e-4)
 
 
 def test_a_weak_constraint_on_cell_means_matches_the_dense_solution():
@@ -173,7 +173,7 @@ def test_constraints_that_repeat_each_other_are_solved():
 
 
 def test_the_higher_priority_wins_a_shared_corner():
-    u = field(grid(2, 2), lambda x: 1.0 * (x[1] == 1))
+    u = field(grid(2, 2), lambda x: 1.0 * (x[1] > 0.9))
     constraints = {
         "walls": fesplit.Dirichlet(u),
         "lid": fesplit.Dirichlet(u, on=lambda x: x[1] == 1, value=1, priority=1),

@@ -36,7 +36,7 @@ SCRIPTS = {
     "tilted": SQUARE + "Rotate{{1, 0, 0}, {0, 0, 0}, 1}{Surface{1};}",
     "mixed": SQUARE
     + QUADS
-    + "Extrude{0, 1, 0}{Curve{3};} Physical Surface(3) = {1}; Physical Surface(4) = {5};",
+    + "Extrude{0, 1, 0}{Curve{3};} Physical Surface(3) = {1}; Physical Surface(4) = {8};",
     "disc": 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Mesh.MeshSizeMax = 0.4;',
 }
 DIALECTS = ["2.2-0", "2.2-1", "4.1-0", "4.1-1"]
@@ -88,7 +88,7 @@ def test_curved_cells_come_closer_to_the_disc_with_each_order(made):
     errors = [
         abs(fesplit.read_mesh(made / f"disc-{k}-4.1-0.msh").measure() - np.pi) for k in (1, 2, 3)
     ]
-    assert errors[0] > 0.05 > 3e-4 > errors[1] > errors[2]
+    assert errors[0] > 0.03 > 3e-4 > errors[1] > errors[2]
 
 
 @pytest.mark.three

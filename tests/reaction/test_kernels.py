@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.linalg import expm
+from scipy.special import expi
 from support import WORLD, field, gap, grid, laplacian, nodal, symbols, values
 
 import fesplit
@@ -173,3 +174,17 @@ def test_a_missing_compiler_is_named(decay, monkeypatch):
     monkeypatch.setenv("CC", "no-such-cc")
     with pytest.raises(fesplit.InputError, match="'no-such-cc' was not found"):
         decay(2.0)
+
+
+def test_no_step_jumps_over_a_pole_but_a_removable_one_is_passed():
+    line = grid(20_000)
+    u = field(line, lambda x: 0.01 + 0.5 * x[0])
+    fesplit.solve(
+        fesplit.Problem(u, reaction=-u / (1e-4 + u)), end=1, step=1, reaction_tolerance=1e-3
+    )
+    assert gap(u, 0) < 1e-5
+    u = field(grid(10), lambda x: -1 + 0.1 * x[0])
+    fesplit.solve(fesplit.Problem(u, reaction=u / (ufl.exp(u) - 1)), end=2, step=2)
+    # The time from a to b is ∫ (eᵘ − 1) / u = [Ei(u) − ln |u|].
+    ends = np.array([-1 + 0.1 * nodal(u)[0][0], values(u)])
+    assert gap(np.diff(expi(ends) - np.log(np.abs(ends)), axis=0), 2) < 1e-7

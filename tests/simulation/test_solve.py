@@ -1,6 +1,7 @@
 import logging
 import os
 import pty
+import termios
 
 from mpi4py import MPI
 
@@ -104,6 +105,7 @@ def test_the_progress_bar_shows_on_a_terminal_alone(monkeypatch, capsys):
     fesplit.solve(heated_rod(), end=0.1, step=0.05)
     assert capsys.readouterr().err == ""
     screen, device = pty.openpty()
+    termios.tcsetwinsize(device, (24, 80))
     with open(device, "w") as terminal:
         monkeypatch.setattr("sys.stderr", terminal)
         fesplit.solve(heated_rod(), end=0.1, step=0.05)

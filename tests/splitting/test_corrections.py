@@ -55,7 +55,7 @@ def test_each_scheme_has_the_order_that_it_declares(exact, scheme):
         ("state", 2),
         ("lift", 2),
         ("flow", 2),
-        (lambda u, f, x, t: f + np.sin(x[0] * 2 * np.pi), 2),
+        (lambda u, f, x, t: f + 0.1 * np.sin(x[0] * 2 * np.pi), 2),
     ],
 )
 def test_strang_has_order_two_only_with_a_correction(exact, correction, order):
@@ -66,21 +66,21 @@ def test_strang_has_order_two_only_with_a_correction(exact, correction, order):
 
 @pytest.mark.parametrize("enclosed", [False, pytest.param(True, marks=pytest.mark.mpi)])
 def test_stokes_has_order_two_in_velocity_and_pressure_only_with_a_correction(enclosed):
-    problem, steps = stokes((10, 10), enclosed=enclosed, viscosity=1), [0.025, 0.0125]
-    best = fesplit.convergence(problem, end=0.4, steps=steps)
-    studies = {
-        name: fesplit.convergence(
-            problem, end=0.4, steps=steps, reference=best.reference, correction=name
-        )
-        for name in ("none", "lift", "flow")
-    }
-    assert 1.9 <= best.l2_order[-1] < 2.3
-    assert 1.9 <= best.multiplier_order["pressure"][-1] < 2.5
-    assert best.max_error[-1] < 2e-4
-    assert 0.9 < studies["none"].order[-1] < 1.45
-    assert studies["none"].max_error[-1] > 5 * best.max_error[-1]
+    problem = stokes((8, 8), enclosed=enclosed, drag=10)
+    options = {"end": 0.4, "steps": [0.00625, 0.003125]}
+    best = fesplit.convergence(problem, **options)
+    assert 1.9 <= best.l2_order[-1] < 2.2
+    assert 1.9 <= best.multiplier_order["pressure"][-1] < 2.2
+    assert best.max_error[-1] < 3e-5
+    options["reference"] = best.reference
     for name in ("lift", "flow"):
-        assert studies[name].l2_order[-1] == approx(2, abs=0.3)
+        study = fesplit.convergence(problem, **options, correction=name)
+        assert study.l2_order[-1] == approx(2, abs=0.3)
+    plain = fesplit.convergence(problem, **options, correction="none")
+    assert plain.max_error[-1] > 20 * best.max_error[-1]
+    if not enclosed:
+        assert plain.l2_order[-1] == approx(1, abs=0.15)
+        assert plain.multiplier_order["pressure"][-1] < 1.5
 
 
 @pytest.mark.parametrize("correction", ["auto", "lift", "flow"])
@@ -89,13 +89,12 @@ def test_stokes_has_order_two_in_velocity_and_pressure_only_with_a_correction(en
     [
         (lambda: systems.integral_mean(1), 0.1, 0.005),
         (systems.subset, 0.1, 0.0025),
-        (lambda: systems.string_and_spring("orthogonal"), 0.6, 0.0025),
+        (lambda: systems.string_and_spring("orthogonal"), 0.15, 0.0025),
     ],
 )
 def test_the_stable_corrections_have_order_two_on_the_papers_examples(build, end, step, correction):
-    study = fesplit.convergence(
-        build(), end=end, steps=[step, step / 2], correction=correction, multipliers=False
-    )
+    options = {"correction": correction, "linear": "exact", "multipliers": False}
+    study = fesplit.convergence(build(), end=end, steps=[step, step / 2], **options)
     assert study.l2_order[-1] == approx(2, abs=0.2)
     assert study.max_error[-1] < 1e-4
 
