@@ -49,14 +49,15 @@ def splitting(**options):
 
 def tuned(case, target):
     """The settings that docs/performance.md recommends."""
-    options = {"linear": "crank-nicolson", "reaction_tolerance": target / 10}
+    options, loose = {"linear": "crank-nicolson", "reaction_tolerance": target / 10}, target > 1e-4
     if case.lumped:
-        options["scheme"] = "strang-reversed"
+        options["correction"] = "flow" if loose else "state"
+    if case.conserved and loose:
+        # At such long steps, Crank–Nicolson does not damp what the reaction amplifies.
+        options["linear"] = "sdirk2"
     if sum(field.x.array.size for field in case.fields) > 50_000:
-        options |= {
-            "solver": "iterative",
-            "petsc_options": {"ksp_rtol": target / (100 if case.solenoidal else 1000)},
-        }
+        rtol = target / (10 if case.solenoidal else 1000 if case.lumped else 100)
+        options |= {"solver": "iterative", "petsc_options": {"ksp_rtol": rtol}}
     return splitting(**options)
 
 
@@ -148,7 +149,7 @@ def calibrate(case, budget):
 def calibrate_newton(case, reference):
     """Without lumping, quadrature gives Newton another limit, so it is compared with itself."""
     steps, coarse = 16, None
-    while True:
+    while steps < MOST_STEPS:
         try:
             start, fine = time.perf_counter(), peers.newton(case, steps, lambda step: None)
         except ArithmeticError:
@@ -194,7 +195,7 @@ def compare(name, quick):
                 def run(steps, runner=runner, budget=budget):
                     return measure(runner, case, steps, lambda steps: reference, budget)
 
-                best, points = search(run, point.steps, target, tries=2)
+                best, points = search(run, point.steps, target, tries=3)
                 found[target] = variant, best
                 curves[method] += points
                 print(f"  {name}, {method}, {target:g}: {points}", flush=True)

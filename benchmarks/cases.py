@@ -117,9 +117,10 @@ def oregonator(cells):
     """A wave with a refractory tail runs into a disc where the activator is held at rest."""
     square = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [4, 4]], [cells, cells])
     space = fem.functionspace(square, ("Lagrange", 1))
-    u, v = fem.Function(space, name="u"), fem.Function(space, name="v")
+    # DOLFINx tells the blocks of a Newton system apart by their spaces.
+    u, v = fem.Function(space, name="u"), fem.Function(space.clone(), name="v")
     rest = 1.2e-3
-    u.interpolate(lambda x: rest + 0.8 * np.exp(-(((x[0] - 1.5) / 0.5) ** 4)))
+    u.interpolate(lambda x: rest + 0.8 * np.exp(-(((x[0] - 1.5) / 0.5) ** 4)) * (x[0] < 2.5))
     v.interpolate(lambda x: rest + 0.125 * (1 - np.tanh((x[0] - 1.2) / 0.4)))
     return Case(
         [u, v],

@@ -124,7 +124,7 @@ def adaptivity(cells):
         fem.Constant(square, 0.0),
     )
     side = fesplit.Dirichlet(
-        u, on=lambda x: x[0] == 0, value=5 * (t / 0.01) ** 2 * ufl.exp(-t / 0.01)
+        u, on=lambda x: x[0] == 0, value=20 * (t / 5e-3) ** 2 * ufl.exp(-t / 5e-3)
     )
     stiffness = 0.02 * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
     problem = fesplit.Problem(

@@ -31,7 +31,8 @@ def _euler(solver: ImplicitSolver, w: Array, q: Array | None, t: float, tau: flo
 def _sdirk2(solver: ImplicitSolver, w: Array, q: Array | None, t: float, tau: float) -> Array:
     """The L-stable, stiffly accurate method of order 2 whose two stages share one matrix."""
     a, end = _GAMMA * tau, t + tau
-    start = _euler(solver, w, q, t, a) - w
+    start = _euler(solver, w, q, t, a)
+    start -= w
     start *= (1 - _GAMMA) / _GAMMA
     start += w
     return solver.stage(a, end, _shifted(start, a, q), solver.block.source(end), solver.values(end))

@@ -1,6 +1,7 @@
 """Solving A u + Bᵀλ = b, B u = G for one matrix A."""
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from fesplit.core.matrix import Matrix
 from fesplit.core.parallel import Array, total
@@ -77,7 +78,9 @@ class SaddleSolver:
             shares = self._schur @ (total(constraints.comm, self._weights @ u) - values[borders])
             multipliers[borders] = shares
             for share, (column, sparse) in zip(shares, self._columns, strict=True):
-                u -= share * column
+                if len(u):
+                    # Unlike NumPy, BLAS needs no temporary here.
+                    u = daxpy(column, u, a=-share)
                 multipliers[constraints.sparse_span] -= share * sparse
         return u, multipliers
 

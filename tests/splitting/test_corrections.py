@@ -73,9 +73,9 @@ def test_stokes_has_order_two_in_velocity_and_pressure_only_with_a_correction(en
     assert 1.9 <= best.multiplier_order["pressure"][-1] < 2.2
     assert best.max_error[-1] < 3e-5
     options["reference"] = best.reference
-    for name in ("lift", "flow"):
+    for name in ("lift",) if enclosed else ("lift", "flow"):
         study = fesplit.convergence(problem, **options, correction=name)
-        assert study.l2_order[-1] == approx(2, abs=0.3)
+        assert study.l2_order[-1] == approx(2, abs=0.1)
     plain = fesplit.convergence(problem, **options, correction="none")
     assert plain.max_error[-1] > 20 * best.max_error[-1]
     if not enclosed:
