@@ -88,7 +88,7 @@ def measure(method, case, steps, reference, budget):
     return Point(steps, seconds, distance(state, reference(steps)), work=peers.work[0])
 
 
-def search(run, steps, target, tries):
+def search(run, steps, target, tries=9):
     """Find about the fewest steps that meet the target; return that run, and all runs."""
     points = []
     while len(points) < tries or not any(point.error <= target for point in points):
@@ -97,6 +97,7 @@ def search(run, steps, target, tries):
             break
         high = min((p.steps for p in points if p.error <= target), default=math.inf)
         low = max((p.steps for p in points if p.error > target and p.steps < high), default=1)
+        # A method at its limit of stability has no smooth error, so the bracket has to close.
         if high <= max(1.1 * low, low + 1) or 0.75 * target < points[-1].error <= target:
             break
         ratio = points[-1].error / (0.9 * target)
@@ -123,7 +124,7 @@ def calibrate(case, budget):
     def tune(method, exact=lambda steps: reference):
         run, steps, found = cache(lambda steps: measure(method, case, steps, exact, budget)), 8, {}
         for target in TARGETS:
-            found[target] = search(run, steps, target, tries=7)[0]
+            found[target] = search(run, steps, target)[0]
             steps = found[target].steps
         return found
 
@@ -195,7 +196,7 @@ def compare(name, quick):
                 def run(steps, runner=runner, budget=budget):
                     return measure(runner, case, steps, lambda steps: reference, budget)
 
-                best, points = search(run, point.steps, target, tries=3)
+                best, points = search(run, point.steps, target)
                 found[target] = variant, best
                 curves[method] += points
                 print(f"  {name}, {method}, {target:g}: {points}", flush=True)

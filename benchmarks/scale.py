@@ -23,6 +23,7 @@ import fesplit
 
 COMM = MPI.COMM_WORLD
 STOKES_STEP = 0.01
+ONE_SOLVE = {"scheme": "lie", "linear": "euler", "correction": "none", "multipliers": False}
 
 
 def peak_megabytes():
@@ -136,6 +137,14 @@ def fieldsplit(cells):
     }
 
 
+def cold_solve(cells):
+    """The seconds of fesplit's solve of that system from a zero guess, without the set-up."""
+    a, problem = (1 - 0.5**0.5) * STOKES_STEP / 2, cases.stokes(cells).problem()
+    PETSc.Log.begin()
+    fesplit.solve(problem, end=a, step=a, solver="iterative", **ONE_SOLVE)
+    return PETSc.Log.Event("KSPSolve").getPerfInfo()["time"]
+
+
 def overhead(kind, cells):
     """The share of the steps' time that is spent outside PETSc and the compiled kernel."""
     case, step = build(kind, cells)
@@ -172,10 +181,8 @@ def iterations(cells):
     counts = {}
     for product in (1e-6, 1e-4, 1e-2, 1.0):
         problem = cases.stokes(cells, viscosity=product / 0.5).problem()
-        method = {"scheme": "lie", "linear": "euler", "correction": "none", "solver": "iterative"}
-        statistics = fesplit.solve(
-            problem, end=0.5, step=0.5, multipliers=False, **method
-        ).statistics
+        run = fesplit.solve(problem, end=0.5, step=0.5, solver="iterative", **ONE_SOLVE)
+        statistics = run.statistics
         counts[product] = statistics.krylov_iterations / statistics.linear_solves
     return counts
 
@@ -214,17 +221,15 @@ def measure_all(quick, path):
         results[kind]["two_rank_speedup"] = one["seconds_per_step"] / two["seconds_per_step"]
     results["large_stokes"] = launch(2, "stepping", "stokes", large, 20)
     results["fieldsplit"] = launch(2, "fieldsplit", large)
-    # A step is four solves, and some more work.
-    results["fieldsplit"]["ratio"] = (
-        4 * results["fieldsplit"]["seconds"] / results["large_stokes"]["seconds_per_step"]
-    )
+    results["fieldsplit"]["fesplit_seconds"] = own = launch(2, "cold_solve", large)
+    results["fieldsplit"]["ratio"] = results["fieldsplit"]["seconds"] / own
     results["overhead"] = {
         kind: launch(1, "overhead", kind, cells)
         for kind, cells in (("scalar", 316), ("stokes", (148, 78)))
     }
     results["growth"] = launch(2, "growth", 1000 if quick else 10_000)
     meshes = [(24 * k, 12 * k) for k in (1, 2, 4)] + [
-        (8 * k, 3 * k, 3 * k) for k in (1, 2, 4)[: 2 if quick else 3]
+        (8 * k, 3 * k, 3 * k) for k in (1, 2, 4, 8)[: 2 if quick else 4]
     ]
     results["iterations"] = {str(cells): launch(2, "iterations", cells) for cells in meshes}
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -242,7 +247,8 @@ if __name__ == "__main__":
         measure_all(options.quick, options.out / "scale.json")
     else:
         tasks = {
-            task.__name__: task for task in (stepping, fieldsplit, overhead, growth, iterations)
+            task.__name__: task
+            for task in (stepping, fieldsplit, cold_solve, overhead, growth, iterations)
         }
         result = tasks[options.task[0]](*options.task[1:])
         if COMM.rank == 0:

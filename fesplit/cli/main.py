@@ -4,6 +4,7 @@ import argparse
 import importlib
 import logging
 import os
+import signal
 import sys
 import traceback
 import warnings
@@ -94,6 +95,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             if options.command not in ("examples", "doctor"):
                 load_stack()
+                # PETSc would answer these signals with the report of a crash.
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+                signal.signal(signal.SIGPIPE, signal.SIG_IGN)
             importlib.import_module(f"fesplit.cli.{options.command}").main(options)
     except FesplitError as error:
         _complain("error", error)

@@ -1,7 +1,9 @@
 """PETSc matrices that act on NumPy arrays of owned entries."""
 
+import weakref
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -110,6 +112,20 @@ class Matrix:
         product = self @ x
         scale = np.abs(self.diagonal()) + np.abs(product) + np.finfo(float).tiny
         return largest(self.comm, (product - self.transposed(x)) / scale) < 1e-12
+
+
+class Lent:
+    """Stands in for the Python context of a PETSc object, whose owner has to keep it alive.
+
+    In parallel, PETSc frees objects in a collective sweep, and loses track of those that are let
+    go during the sweep. So a context that holds PETSc objects must not die with its object.
+    """
+
+    def __init__(self, context: object) -> None:
+        self._context = weakref.ref(context)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context(), name)
 
 
 def as_vector(comm: MPI.Comm, values: Array) -> PETSc.Vec:

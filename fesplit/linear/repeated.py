@@ -4,20 +4,23 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.core.matrix import Matrix
+from fesplit.core.matrix import Lent, Matrix
 from fesplit.core.parallel import Array, anywhere, largest
 
 
-class _Repeated:
+class _Repeated(Matrix):
     """A PETSc shell that reads the block once for all components; memory limits such products."""
 
-    def __init__(self, block: PETSc.Mat, copies: int, diagonal: Array) -> None:
-        self._block, self._diagonal = block, diagonal
+    def __init__(self, operator: Matrix, block: PETSc.Mat, copies: int) -> None:
+        self._block, self._diagonal = block, operator.diagonal()
         size = (block.getSizes()[0], (None, copies))
-        self._input = np.zeros(len(diagonal))
+        self._input = np.zeros(operator.rows)
         self._columns = PETSc.Mat().createDense(size, array=self._input, comm=block.comm)
         self._columns.assemble()
         self._product = block.matMult(self._columns)
+        shell = PETSc.Mat().createPython(operator.mat.getSizes(), Lent(self), comm=operator.comm)
+        shell.setUp()
+        super().__init__(operator.comm, shell)
 
     def _times(self, x: PETSc.Vec) -> Array:
         self._input[:] = x.array_r
@@ -46,9 +49,7 @@ def compressed(operator: Matrix, copies: int) -> Matrix:
     first = PETSc.IS().createStride(
         operator.rows // copies, operator.mat.getOwnershipRange()[0], 1, comm=comm
     )
-    context = _Repeated(operator.mat.createSubMatrix(first, first), copies, operator.diagonal())
-    shell = Matrix(comm, PETSc.Mat().createPython(operator.mat.getSizes(), context, comm=comm))
-    shell.mat.setUp()
+    shell = _Repeated(operator, operator.mat.createSubMatrix(first, first), copies)
     x = np.random.default_rng(comm.rank).uniform(-1, 1, operator.rows)
     equal = largest(comm, (shell @ x - operator @ x) / operator.diagonal()) < 1e-13
     return shell if equal else operator

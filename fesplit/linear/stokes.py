@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.core.matrix import Matrix, as_vector, call
+from fesplit.core.matrix import Lent, Matrix, as_vector, call
 from fesplit.core.parallel import Array, total
 from fesplit.linear.direct import saddle_matrix
 from fesplit.linear.iterative import amg_defaults, krylov_defaults, use_multigrid
@@ -137,14 +137,13 @@ class StokesRoute(Route):
         self._scale = 4 * float(sums[0] / sums[1] / (sums[2] / sums[3]))
         self._split = operator.rows
         divergence = rows.scaled(left=np.full(rows.rows, self._scale))
-        product = compressed(operator, dimension)
+        self._product = product = compressed(operator, dimension)
+        self._preconditioner = _BlockPreconditioner(
+            operator, product, mass, divergence, saddle, coarsening, multigrid, context
+        )
         ksp = new_ksp(comm, saddle_matrix(product, [(divergence, saddle.empty)]))
         ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(
-            _BlockPreconditioner(
-                operator, product, mass, divergence, saddle, coarsening, multigrid, context
-            )
-        )
+        ksp.getPC().setPythonContext(Lent(self._preconditioner))
         defaults = krylov_defaults("fgmres", context.tolerance) | {"ksp_gmres_restart": 60}
         with context.applied(defaults):
             set_up(ksp)

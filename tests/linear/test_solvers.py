@@ -1,4 +1,7 @@
+import gc
 import re
+
+from petsc4py import PETSc
 
 import numpy as np
 import pytest
@@ -118,3 +121,14 @@ def test_elimination_spans_exactly_the_solutions_of_any_ties(pairs):
     assert rows.norm(rows @ u - target) < 1e-13
     dense = (np.eye(13)[pairs[:, 0]] - np.eye(13)[pairs[:, 1]])[:, :12]
     assert WORLD.allreduce(len(elimination.eliminated)) == np.linalg.matrix_rank(dense)
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_a_run_leaves_no_petsc_matrix_behind(solver):
+    def living():
+        gc.collect()
+        return sum(type(item) is PETSc.Mat for item in gc.get_objects())
+
+    problem, before = stokes(), living()
+    fesplit.solve(problem, end=0.1, step=0.05, solver=solver)
+    assert living() <= before
