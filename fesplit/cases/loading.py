@@ -73,6 +73,8 @@ def _parse(text: str) -> dict[str, Any]:
         hint = 'Text and expressions need straight quotes, as in reaction = "u^2".'
         if re.search(r"=\s*[-+]?\d*,\d", line):
             hint = DECIMAL_COMMA
+        elif "\xa0" in line:
+            hint = "Replace the non-breaking space by a plain one."
         elif "overwrite" in str(error) or "twice" in str(error):
             hint = "Give each key and table once."
         raise InputError(f"This is not valid TOML: {error}: {line!r}. {hint}") from None

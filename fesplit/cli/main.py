@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import signal
@@ -87,6 +88,9 @@ def _complain(kind: str, message: object) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A terminal in ASCII must not cost a finished run its report.
+        sys.stdout.reconfigure(errors="replace")
     options = _parser().parse_args(arguments)
     logging.basicConfig(format="fesplit: %(message)s")
     try:

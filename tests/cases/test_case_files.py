@@ -69,6 +69,7 @@ def test_a_case_means_the_same_however_it_was_typed_or_saved(solve, exact, conte
         ('on = "boundary"', 'where = "x > 2"', "'walls' selects no node"),
         ("kappa = 0.1", "kappa = 0,1", "line 3.*decimal comma"),
         ("kappa = 0.1", 'kappa = "0,1"', "parameters.kappa: .*decimal comma"),
+        ("kappa = 0.1", "kappa =\xa00.1", "non-breaking space"),
         ("[0.25]", "[0,25]", "monitors.probe.at: .*decimal comma"),
         ("kappa = 0.1", "kappa = -0.1", "fields.u.diffusion: It is negative"),
         ("kappa = 0.1", 'kappa = "2 * kappa"', "define each other"),

@@ -133,3 +133,8 @@ def test_a_fault_on_one_rank_ends_all_with_one_message(tmp_path, arguments, stat
     run = launch(2, "-m", "fesplit", *arguments, status=status, timeout=60)
     assert message in run.stderr
     assert (len(run.stderr.splitlines()), run.stdout) == (1, "")
+
+
+def test_a_run_reports_on_a_terminal_that_knows_only_ascii():
+    run = launch(0, "-m", "fesplit", "run", CASE, env={"PYTHONIOENCODING": "ascii"})
+    assert "in ParaView" in run.stdout

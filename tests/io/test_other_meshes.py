@@ -110,3 +110,13 @@ def test_xdmf_from_dolfinx_keeps_its_tags(folder, cell):
         file.write_meshtags(tags, cube.geometry)
     domain = fesplit.read_mesh(folder / "cube.xdmf")
     assert [domain.measure(), *moments(domain, 4)] == approx([1, 1])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("name", ["a.vtk", "a.mesh"])
+def test_text_formats_may_come_from_a_windows_editor(tmp_path, folder, name, encoding):
+    FILES[name].write(
+        own := tmp_path / f"{WORLD.rank}{name}", **{"binary": False} if "vtk" in name else {}
+    )
+    data = own.read_text().replace("\n", "\r\n").encode(encoding)
+    assert moments(fesplit.read_mesh(write(folder / name, data)), 5, 8) == approx([4 / 3, 2])

@@ -1,6 +1,7 @@
 """Choosing the parser of a file."""
 
 import re
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fesplit.core.errors import InputError
+from fesplit.core.text import decode
 from fesplit.io.meshes.abaqus import read_inp
 from fesplit.io.meshes.dolfin import add_xml_tags, read_xml
 from fesplit.io.meshes.gmsh import read_geo, read_msh
@@ -27,7 +29,14 @@ def _through_meshio(path: Path) -> RawMesh:
     suffix = path.suffix.lower()
     # meshio.read ends the process on a bad file, which the readers of the formats do not.
     module = {".vtk": meshio.vtk, ".vtu": meshio.vtu}.get(suffix, meshio.medit)
-    content = module.read(str(path))
+    data = path.read_bytes()
+    if suffix == ".mesh" or (suffix == ".vtk" and re.search(r"(?im)^ASCII\s", decode(data[:1000]))):
+        # meshio reads text in one encoding only.
+        with tempfile.NamedTemporaryFile(suffix=suffix) as copy:
+            Path(copy.name).write_bytes(decode(data).encode("ascii", errors="replace"))
+            content = module.read(copy.name)
+    else:
+        content = module.read(str(path))
     names = [re.sub(r"vtk_lagrange_|\d+$", "", block.type.lower()) for block in content.cells]
     shapes = [_MESHIO_SHAPES.get(name, name) for name in names]
     blocks = [np.asarray(block.data) for block in content.cells]
