@@ -14,7 +14,8 @@ for source in "$@"; do
             { cat "$work/build.log"; exit 1; }
         package="$(ls "$work"/dist/*.whl)[binary]"
         ;;
-    git) package="fesplit[binary] @ git+file://$checkout" ;;
+    # Older versions of pip take no URL without a host.
+    git) package="fesplit[binary] @ git+file://localhost$checkout" ;;
     *) echo "Name 'wheel' or 'git', not '$source'." >&2; exit 2 ;;
     esac
     python -m venv "$work/$source"

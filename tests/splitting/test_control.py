@@ -54,6 +54,7 @@ def test_the_error_falls_with_the_tolerance_and_stays_within_ten_times_it(build)
     errors = np.array([gap(run.fields["u"], exact) for run in runs])
     assert (np.diff(errors) < 0).all()
     assert (errors < 10 * tolerances).all()
+    assert runs[-1].statistics.rejected_steps < runs[-1].statistics.steps / 2
     assert runs[-1].statistics.solver_setups < 30 < runs[-1].statistics.steps
 
 
