@@ -1,11 +1,10 @@
 """Wall time to a given error, beside the peers; docs/performance.md gives the method."""
 
 import argparse
-import json
 import math
 import time
 from dataclasses import asdict, dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -17,6 +16,7 @@ from cases import CASES
 from matplotlib.figure import Figure
 
 import fesplit
+from fesplit.cli.common import as_json
 
 TARGETS = (1e-3, 1e-5)
 MOST_STEPS = 50_000
@@ -85,7 +85,7 @@ def measure(method, case, steps, reference, budget):
     except (OutOfTime, ArithmeticError, PETSc.Error, fesplit.SolveError):
         return ticks[-1] if ticks and isinstance(ticks[-1], Point) else Point(steps, math.inf)
     seconds = time.perf_counter() - start
-    return Point(steps, seconds, distance(state, reference(steps)), work=peers.work[0])
+    return Point(steps, seconds, distance(state, reference), work=peers.work[0])
 
 
 def search(run, steps, target, tries=9):
@@ -121,8 +121,9 @@ def calibrate(case, budget):
     """On a small mesh, choose the TS method, and find each method's number of steps."""
     reference = converged(case, 512)
 
-    def tune(method, exact=lambda steps: reference):
-        run, steps, found = cache(lambda steps: measure(method, case, steps, exact, budget)), 8, {}
+    def tune(method):
+        run = cache(partial(measure, method, case, reference=reference, budget=budget))
+        steps, found = 8, {}
         for target in TARGETS:
             found[target] = search(run, steps, target)[0]
             steps = found[target].steps
@@ -176,7 +177,7 @@ def compare(name, quick):
     case = build(small)
     # This compiles every form, so that no timed run does.
     for warm in (peers.imex, peers.newton, splitting(solver="iterative"), splitting()):
-        measure(warm, case, 2, lambda steps: 1.0, math.inf)
+        measure(warm, case, 2, 1.0, math.inf)
     plan = calibrate(case, budget=8)
     curves = {method: [point for _, point in found.values()] for method, found in plan.items()}
     if not quick:
@@ -192,10 +193,7 @@ def compare(name, quick):
                 }
                 runner = (runners | peers.ts_variants(case)).get(variant, peers.newton)
                 budget = 1e-9 if method == "Newton" else 40
-
-                def run(steps, runner=runner, budget=budget):
-                    return measure(runner, case, steps, lambda steps: reference, budget)
-
+                run = partial(measure, runner, case, reference=reference, budget=budget)
                 best, points = search(run, point.steps, target)
                 found[target] = variant, best
                 curves[method] += points
@@ -244,8 +242,7 @@ def main():
                 f"{row['seconds']:9.2f} s {row['ratio']:7.2f}×  {error}  {row['variant']}",
                 flush=True,
             )
-        text = json.dumps(results, indent=1).replace("Infinity", "null")
-        (options.out / "accuracy.json").write_text(text)
+        (options.out / "accuracy.json").write_text(as_json(results))
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(),
         loc="outside lower center",

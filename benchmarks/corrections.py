@@ -1,7 +1,6 @@
 """The maximum error of Strang splitting with each correction, after 160 steps on a line."""
 
 import argparse
-import json
 import math
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import fesplit
+from fesplit.cli.common import as_json
 from fesplit.paper import systems
 
 CORRECTIONS = ("none", "state", "constraint", "lift", "flow", "auto")
@@ -97,5 +97,4 @@ if __name__ == "__main__":
         results[name] = errors(problem, end)
         print(f"{name:23}", "  ".join(f"{key} {x:.2g}" for key, x in results[name].items()))
     options.out.mkdir(parents=True, exist_ok=True)
-    text = json.dumps(results, indent=1).replace("Infinity", "null")
-    (options.out / "corrections.json").write_text(text)
+    (options.out / "corrections.json").write_text(as_json(results))

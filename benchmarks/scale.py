@@ -23,6 +23,7 @@ import fesplit
 
 COMM = MPI.COMM_WORLD
 STOKES_STEP = 0.01
+FIRST_STAGE = (1 - 0.5**0.5) * STOKES_STEP / 2
 ONE_SOLVE = {"scheme": "lie", "linear": "euler", "correction": "none", "multipliers": False}
 
 
@@ -61,7 +62,7 @@ def stepping(kind, cells, steps):
 
 def fieldsplit(cells):
     """One solve of the first stage's system by PCFIELDSPLIT, with GAMG on both blocks."""
-    case, a = cases.stokes(cells), (1 - 0.5**0.5) * STOKES_STEP / 2
+    case, a = cases.stokes(cells), FIRST_STAGE
     velocity = case.fields[0].function_space
     pressure = fem.functionspace(velocity.mesh, ("Lagrange", 1))
     w, v, p, q = (
@@ -139,7 +140,7 @@ def fieldsplit(cells):
 
 def cold_solve(cells):
     """The seconds of fesplit's solve of that system from a zero guess, without the set-up."""
-    a, problem = (1 - 0.5**0.5) * STOKES_STEP / 2, cases.stokes(cells).problem()
+    a, problem = FIRST_STAGE, cases.stokes(cells).problem()
     PETSc.Log.begin()
     fesplit.solve(problem, end=a, step=a, solver="iterative", **ONE_SOLVE)
     return PETSc.Log.Event("KSPSolve").getPerfInfo()["time"]

@@ -120,8 +120,7 @@ def _finite(value: Any, source: str | float) -> float:
     if not np.isfinite(value):
         raise InputError(
             f"{str(source)[:80]!r} is not a finite number: it overflows, divides by zero, "
-            "or leaves "
-            "the domain of a function."
+            "or leaves the domain of a function."
         )
     return float(value)
 

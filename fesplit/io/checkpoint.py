@@ -93,8 +93,7 @@ class Checkpoints:
                 raise InputError(
                     f"The checkpoint {self.path} is from another mesh, element or set of fields: "
                     f"for {new.get('name', old.get('name'))!r} it has {changed[0]} = "
-                    f"{old.get(changed[0])}, "
-                    f"and this problem has {new.get(changed[0])}. "
+                    f"{old.get(changed[0])}, and this problem has {new.get(changed[0])}. "
                     "Resume with the first run's problem."
                 )
         return header

@@ -98,8 +98,8 @@ class PvdSeries:
         starts = np.cumsum([0, *(sizes + 8)])
         tags = [
             f'<DataArray type="{_TYPE_NAMES[array.dtype.name]}" Name={_name(name)} '
-            'format="appended" '
-            f'NumberOfComponents="{int(np.prod(array.shape[1:]))}" offset="{start}"/>\n'
+            f'format="appended" NumberOfComponents="{int(np.prod(array.shape[1:]))}" '
+            f'offset="{start}"/>\n'
             for (name, array), start in zip(arrays, starts, strict=False)
         ]
         scalars = "".join(

@@ -131,9 +131,8 @@ class Reduction:
                     names = [item.name for item in constraints.nodal]
                 raise InputError(
                     f"{_contradiction(names, t)} their values for {self._describe(int(dof))} "
-                    "differ "
-                    f"by {nodal.max():.3g}. Make them agree there, or give the prescribed value "
-                    "that is to win a higher `priority`."
+                    f"differ by {nodal.max():.3g}. Make them agree there, or give the prescribed "
+                    "value that is to win a higher `priority`."
                 )
             for saddle in self.saddles:
                 if (
@@ -178,8 +177,7 @@ class Reduction:
                 warnings.warn(
                     f"On this mesh, the values of {', '.join(map(repr, names))} are out of balance "
                     f"by {abs(defect):.3g} at t = {t:.6g}. "
-                    f"The value of {culprit.name!r} is shifted "
-                    "evenly to make up for it.",
+                    f"The value of {culprit.name!r} is shifted evenly to make up for it.",
                     FesplitWarning,
                     stacklevel=2,
                 )

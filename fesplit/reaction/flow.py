@@ -98,9 +98,8 @@ def _values(group: Kinetics, w: Array, node: int) -> str:
 def _undefined(group: Kinetics, w: Array, entry: int, t: float) -> str:
     return (
         f"The reaction of {group.describe(entry)} is not finite at t = {t:.6g}, where "
-        f"{_values(group, w, entry % w.shape[1])}. "
-        "Look for a root or logarithm of a negative value, "
-        "or a division by zero, and guard it, as in sqrt(max(u, 0))."
+        f"{_values(group, w, entry % w.shape[1])}. Look for a root or logarithm of a negative "
+        "value, or a division by zero, and guard it, as in sqrt(max(u, 0))."
     )
 
 

@@ -74,8 +74,7 @@ class Integrator:
         if residual > 1e-6 * max(size, largest(self.layout.comm, u)):
             raise SolveError(
                 f"The constraints {', '.join(map(repr, self._problem.constraints))} are violated "
-                "by "
-                f"{residual:.3g} at t = {t:.6g}. They contradict each other, or the solver in "
+                f"by {residual:.3g} at t = {t:.6g}. They contradict each other, or the solver in "
                 "`petsc_options` is too inexact."
             )
         return u, residual

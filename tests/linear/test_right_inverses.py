@@ -22,8 +22,8 @@ X, MASS, STIFFNESS = line_matrices(20)
 HAT = np.interp(X, [0, 0.5, 1], [0, 1, 0])
 
 
-def middle_held(right_inverse, initial=lambda x: np.sin(np.pi * x[0])):
-    u = field(grid(20), initial)
+def middle_held(right_inverse):
+    u = field(grid(20), lambda x: np.sin(np.pi * x[0]))
     constraints = {
         "ends": fesplit.Dirichlet(u),
         "middle": fesplit.Subset(u, on=lambda x: x[0] == 0.5, value=lambda x, t: 1 + t**2),

@@ -29,11 +29,12 @@ def _through_meshio(path: Path) -> RawMesh:
     suffix = path.suffix.lower()
     # meshio.read ends the process on a bad file, which the readers of the formats do not.
     module = {".vtk": meshio.vtk, ".vtu": meshio.vtu}.get(suffix, meshio.medit)
-    data = path.read_bytes()
-    if suffix == ".mesh" or (suffix == ".vtk" and re.search(r"(?im)^ASCII\s", decode(data[:1000]))):
+    with path.open("rb") as file:
+        head = decode(file.read(1000))
+    if suffix == ".mesh" or (suffix == ".vtk" and re.search(r"(?im)^ASCII\s", head)):
         # meshio reads text in one encoding only.
         with tempfile.NamedTemporaryFile(suffix=suffix) as copy:
-            Path(copy.name).write_bytes(decode(data).encode("ascii", errors="replace"))
+            Path(copy.name).write_bytes(decode(path.read_bytes()).encode("ascii", errors="replace"))
             content = module.read(copy.name)
     else:
         content = module.read(str(path))
