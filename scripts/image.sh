@@ -1,7 +1,8 @@
 #!/bin/sh
 # Builds the image `fesplit`, and runs the two Stokes demos in it on two ranks.
 # It uses Docker if an engine answers. Else it uses buildah, as root, on a base from mmdebstrap.
-# BASE names another base image; PIP_INDEX_URL and PIP_CERT reach pip during a buildah build.
+# BASE names another base image, and MIRROR a Debian mirror for mmdebstrap.
+# PIP_INDEX_URL and PIP_CERT reach pip during a buildah build.
 set -eu
 data=$(pwd -P)/results/image
 mkdir -p "$data"

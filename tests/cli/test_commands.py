@@ -138,3 +138,13 @@ def test_a_fault_on_one_rank_ends_all_with_one_message(tmp_path, arguments, stat
 def test_a_run_reports_on_a_terminal_that_knows_only_ascii():
     run = launch(0, "-m", "fesplit", "run", CASE, env={"PYTHONIOENCODING": "ascii"})
     assert "in ParaView" in run.stdout
+
+
+@pytest.mark.launches
+def test_json_on_two_ranks_is_printed_once_and_equals_that_of_one(capsys):
+    for key, *arguments in (
+        ("max_error", "converge", CASE, "--steps", "0.02,0.01", "--json"),
+        ("measure", "mesh", ROOT / "meshes/disc.msh", "--json"),
+    ):
+        shared = json.loads(launch(2, "-m", "fesplit", *arguments).stdout)
+        assert shared[key] == approx(json.loads(command(capsys, *arguments).out)[key], abs=1e-9)

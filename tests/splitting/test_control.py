@@ -40,14 +40,8 @@ def channel():
     return problem, study.reference.fields["u"]
 
 
-@pytest.mark.parametrize(
-    "build",
-    [
-        pytest.param(lambda: (heated_rod(), unsplit_rod(0.4)[0]), marks=pytest.mark.mpi),
-        phases,
-        channel,
-    ],
-)
+@pytest.mark.mpi
+@pytest.mark.parametrize("build", [lambda: (heated_rod(), unsplit_rod(0.4)[0]), phases, channel])
 def test_the_error_falls_with_the_tolerance_and_stays_within_ten_times_it(build):
     (problem, exact), tolerances = build(), np.logspace(-3, -7, 5)
     runs = [fesplit.solve(problem, end=0.4, tolerance=tolerance) for tolerance in tolerances]

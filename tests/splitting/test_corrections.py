@@ -64,7 +64,8 @@ def test_strang_has_order_two_only_with_a_correction(exact, correction, order):
     assert errors[-1] < {1: 5e-4, 2: 1e-5}[order]
 
 
-@pytest.mark.parametrize("enclosed", [False, pytest.param(True, marks=pytest.mark.mpi)])
+@pytest.mark.mpi
+@pytest.mark.parametrize("enclosed", [False, True])
 def test_stokes_has_order_two_in_velocity_and_pressure_only_with_a_correction(enclosed):
     problem = stokes((8, 8), enclosed=enclosed, drag=10)
     options = {"end": 0.4, "steps": [0.00625, 0.003125]}
