@@ -6,7 +6,7 @@ endif
 # Make looks up plain commands on the PATH that it started with; `env` uses the one above.
 PY = env python
 
-.PHONY: setup demo test lint bench bench-quick package docker lock
+.PHONY: setup demo test test-all verify lint bench bench-quick package docker lock
 
 setup:
 	@sh scripts/setup.sh "$(VENV)"
@@ -14,10 +14,18 @@ setup:
 demo: setup
 	env mpirun -n 2 python demos/stokes_2d.py
 
-# Tests that start mpirun need the cores to themselves.
+# Tests that start processes need the cores to themselves.
+SIDE_BY_SIDE = $(PY) -m pytest -n auto --maxprocesses 4 --dist worksteal
 test: setup
-	$(PY) -m pytest -n auto --maxprocesses 4 --dist loadgroup -m "not launches"
+	$(SIDE_BY_SIDE) --sample -m "not launches and not slow"
+	$(PY) -m pytest --sample -m "launches and not slow"
+
+test-all: setup
+	$(SIDE_BY_SIDE) -m "not launches"
 	$(PY) -m pytest -m launches
+
+verify: setup
+	$(PY) benchmarks/reference.py
 
 lint: setup
 	$(PY) -m ruff check .
@@ -35,12 +43,13 @@ bench bench-quick: setup
 	$(PY) benchmarks/scale.py $(MODE)
 
 package: setup
-	sh scripts/check-package.sh wheel git
+	sh scripts/check-package.sh wheel git binary
 
 docker:
 	sh scripts/image.sh
 
-# Pins the newest versions that pyproject.toml allows. It needs uv.
+# Pins the newest libraries that pyproject.toml allows, but for those in environment.yml. It needs uv.
 lock:
-	uv pip compile pyproject.toml --all-extras --upgrade --python-version 3.12 \
+	uv pip compile pyproject.toml --extra dev --upgrade --python-version 3.13 \
+	    --no-emit-package numpy --no-emit-package setuptools \
 	    --python-platform x86_64-manylinux_2_36 --no-header --no-annotate -o requirements.lock

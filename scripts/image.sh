@@ -33,7 +33,8 @@ else
     printf '[global]\ncert = /run/host.crt\n%s\n' \
         "${PIP_INDEX_URL:+index-url = $PIP_INDEX_URL}" >"$settings"
     buildah build --build-arg "BASE=$BASE" --tag fesplit --volume "$settings:/etc/pip.conf:ro" \
-        --volume "${PIP_CERT:-/etc/ssl/certs/ca-certificates.crt}:/run/host.crt:ro" .
+        --volume "${PIP_CERT:-/etc/ssl/certs/ca-certificates.crt}:/run/host.crt:ro" \
+        --env SSL_CERT_FILE=/run/host.crt --unsetenv SSL_CERT_FILE .
     rm "$settings"
     container=$(buildah from localhost/fesplit)
     trap 'buildah rm "$container" >/dev/null' EXIT

@@ -2,65 +2,53 @@
 # Prepares the environment in the folder $1, or with an empty $1 the active one.
 set -eu
 venv=$1
+export PIP_ROOT_USER_ACTION=ignore
 
 fail() {
     echo "setup: $*" >&2
     exit 2
 }
 
-recent() {
-    "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' >/dev/null 2>&1
-}
+has_dolfinx() { "$1" -c 'from mpi4py import MPI; import dolfinx' 2>/dev/null; }
 
-require_build_tools() {
-    compiler=${CC:-cc}
-    command -v "${compiler%% *}" >/dev/null ||
-        fail "The C compiler '$compiler' is missing, and FEniCSx compiles forms at run time." \
-            "Install one (on Debian: apt install gcc libc6-dev), or name it in CC."
-    headers=$("$1" -c 'import sysconfig; print(sysconfig.get_path("include"))')
-    [ -f "$headers/Python.h" ] ||
-        fail "The headers of $1 are missing. On Debian: apt install python3-dev."
-}
-
-# pyenv's shims hide the versions that are not active, so look into its folder too.
-find_python() {
-    for candidate in python3 python3.13 python3.12 python3.14 \
-        "${PYENV_ROOT:-$HOME/.pyenv}"/versions/3.*/bin/python3 \
-        "$HOME"/.local/share/uv/python/cpython-3.*/bin/python3; do
-        if recent "$candidate"; then
-            echo "$candidate"
-            return
-        fi
-    done
-    fail "No Python 3.12 or newer was found. Install one (on Debian 13: apt install python3-venv" \
-        "python3-dev; elsewhere: pyenv install 3.13), or name it: make PYTHON=/path/to/python."
+# Adds fesplit with the extras $2 to the environment of the user's own Python $1.
+add_to() {
+    "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null ||
+        fail "The environment's '$1' is missing, or older than 3.12. Take another."
+    "$1" -c 'import sys, importlib.metadata as m; [m.version(name) for name in sys.argv[1:]]' \
+        fesplit pytest-xdist import-linter 2>/dev/null || "$1" -m pip install -e ".[$2]"
 }
 
 if [ -z "$venv" ]; then
-    recent python || fail "The active 'python' is missing, or older than 3.12. Activate another."
-    python -c 'from mpi4py import MPI; import dolfinx' 2>/dev/null ||
+    has_dolfinx python ||
         fail "The active environment has no DOLFINx. Activate one that has, or drop VENV=."
-    require_build_tools python
-    python -c 'import sys, importlib.metadata as m; [m.version(name) for name in sys.argv[1:]]' \
-        fesplit pytest-xdist import-linter 2>/dev/null || python -m pip install -e '.[dev]'
+    add_to python dev
+    exit
+fi
+# The file `installed` marks an environment as one that this script has made, and may replace.
+if [ -x "$venv/bin/python" ] && [ ! -e "$venv/installed" ]; then
+    if has_dolfinx "$venv/bin/python"; then extras=dev; else extras=binary,gmsh,dev; fi
+    add_to "$venv/bin/python" $extras
     exit
 fi
 
-# The stamp holds the checkout's place, since an environment cannot be moved.
-stamp="$(pwd -P) $(cat requirements.lock pyproject.toml | cksum)"
-if [ "$(cat "$venv/installed" 2>/dev/null)" = "$stamp" ]; then
-    require_build_tools "$venv/bin/python"
-    exit
-fi
-[ "$(uname -sm)" = "Linux x86_64" ] ||
-    fail "The DOLFINx wheel exists for Linux x86-64 alone. Use Docker, or activate an" \
-        "environment with DOLFINx 0.11 and pass VENV= (see docs/installation.md)."
-python=${PYTHON:-$(find_python)}
-recent "$python" || fail "PYTHON=$python is missing, or older than 3.12. Name another."
-require_build_tools "$python"
-echo "setup: installing into $venv with $python"
-"$python" -m venv "$venv" ||
-    fail "$python cannot create an environment. On Debian: apt install python3-venv."
+# It holds the checkout's place, since an environment cannot be moved.
+stack="$(pwd -P) $(cksum <environment.yml)"
+stamp="$stack $(cat requirements.lock pyproject.toml | cksum)"
+case $(cat "$venv/installed" 2>/dev/null || echo absent) in
+"$stamp") exit ;;
+"$stack"*) ;;
+*)
+    # What the user has added to an outdated environment is not ours to delete.
+    if [ -e "$venv/installed" ]; then
+        old=$(mktemp -d "${venv%/}.old-XXXX")
+        rmdir "$old" && mv "$venv" "$old"
+        echo "setup: the outdated environment is now $old; delete it when you like"
+    fi
+    sh scripts/stack.sh "$venv"
+    echo "$stack" >"$venv/installed"
+    ;;
+esac
 "$venv/bin/python" -m pip install --quiet --no-deps --requirement requirements.lock
 "$venv/bin/python" -m pip install --quiet --no-deps --editable .
 echo "$stamp" >"$venv/installed"

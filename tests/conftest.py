@@ -1,5 +1,7 @@
 import gc
 import os
+import sys
+import time
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -23,24 +25,40 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    """Under mpirun, take the last variant of each test, unless all are asked for."""
-    if MPI.COMM_WORLD.size > 1 and not os.environ.get("FESPLIT_ALL_VARIANTS"):
-        variants = {}
-        for item in items:
-            marks = frozenset(mark.name for mark in item.iter_markers())
-            variants.setdefault((item.path, item.originalname, marks), []).append(item)
-        kept = {group[-1] for group in variants.values()}
-        items[:] = [item for item in items if item in kept]
+# A rank that has failed waits so many seconds for the others to finish the test.
+PATIENCE = 10
+_ends = MPI.COMM_WORLD.Dup()
 
 
-@pytest.fixture(autouse=True)
-def _collect_together():
-    yield
+def pytest_addoption(parser):
+    parser.addoption("--sample", action="store_true", help="take one variant of each test")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
     if MPI.COMM_WORLD.size > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("launches")]
+    if config.getoption("sample"):
+        items[:] = {(item.path, item.originalname): item for item in items}.values()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """End all ranks if one has failed while the others wait for it."""
+    report = yield
+    if call.when == "call" and _ends.size > 1:
+        arrival, deadline = _ends.Ibarrier(), time.monotonic() + PATIENCE
+        while not arrival.Test():
+            time.sleep(1e-3)
+            if report.failed and time.monotonic() > deadline:
+                text = f"\nFAILED {item.nodeid} on rank {_ends.rank}\n{report.longreprtext}\n"
+                capture = item.config.pluginmanager.getplugin("capturemanager")
+                with capture.global_and_fixture_disabled():
+                    print(text, file=sys.stderr, flush=True)
+                _ends.Abort(1)
         gc.collect(1)
         PETSc.garbage_cleanup(MPI.COMM_WORLD)
-        MPI.COMM_WORLD.Barrier()
+    return report
 
 
 @pytest.fixture

@@ -21,10 +21,13 @@ ROOT = Path(__file__).parents[1]
 
 
 def grid(*cells, cell=None, comm=WORLD):
-    if len(cells) == 1:
-        return mesh.create_unit_interval(comm, cells[0])
-    create = mesh.create_unit_square if len(cells) == 2 else mesh.create_unit_cube
-    return create(comm, *cells, *([mesh.to_type(cell)] if cell else []))
+    """The unit interval, square or cube. Of three or more ranks, the last one gets no cell."""
+    options = {"cell_type": mesh.to_type(cell)} if cell else {}
+    if comm.size > 2:
+        usual = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+        options["partitioner"] = lambda ranks, parts, *rest: usual(ranks, parts - 1, *rest)
+    create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)
+    return create[len(cells) - 1](comm, *cells, **options)
 
 
 def field(domain, initial=None, degree=1, shape=(), name="u"):
@@ -151,6 +154,7 @@ def start(ranks, *arguments, cwd=None, env=None):
     environment = os.environ | {"PATH": f"{tools}{os.pathsep}{os.environ['PATH']}"} | (env or {})
     if ranks > (os.cpu_count() or 1):
         environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = "1"
+        environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "16"
         environment["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
     return subprocess.Popen(
         [*(["mpirun", "-n", str(ranks)] if ranks else []), sys.executable, *map(str, arguments)],
@@ -201,10 +205,20 @@ def launch(ranks, *arguments, status=0, timeout=240, **options):
     return finish(start(ranks, *arguments, **options), status, timeout)
 
 
+def on_first_rank(work, *arguments):
+    """Let one rank change a shared file, while no other one reads it."""
+    WORLD.Barrier()
+    if WORLD.rank == 0:
+        work(*arguments)
+    WORLD.Barrier()
+
+
 def command(capsys, *arguments, status=0):
     """Run the command line in this process; return its output and its complaints."""
     capsys.readouterr()
+    WORLD.Barrier()
     returned = main([str(item) for item in arguments])
-    printed = capsys.readouterr()
+    printed, *others = WORLD.allgather(capsys.readouterr())
+    assert not any(item.out or item.err for item in others)
     assert returned == status, printed.err
     return printed

@@ -5,7 +5,7 @@ import shlex
 import shutil
 
 import pytest
-from support import ROOT, command
+from support import ROOT, WORLD, command, on_first_rank
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -20,10 +20,10 @@ def with_blocks(language):
 
 
 @pytest.fixture
-def workplace(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
+def workplace(folder, monkeypatch):
+    on_first_rank(shutil.copytree, ROOT / "meshes", folder / "meshes")
+    monkeypatch.chdir(folder)
+    return folder
 
 
 @with_blocks("python")
@@ -32,13 +32,13 @@ def test_the_python_of_a_page_prints_what_its_comments_say(page, workplace, caps
     exec(compile(code, str(page), "exec"), {"__name__": "manual"})
     promised = re.findall(r"(?m)^\s*print\(.*\)  # (.+)$", code)
     assert promised
-    assert capsys.readouterr().out.splitlines() == promised
+    assert WORLD.bcast(capsys.readouterr().out).splitlines() == promised
 
 
 @with_blocks("toml")
 def test_the_case_of_a_page_runs_with_the_commands_there(page, workplace, capsys):
     for text in blocks(page, "toml"):
-        (workplace / re.match(r"# (\S+\.toml)", text)[1]).write_text(text)
+        on_first_rank((workplace / re.match(r"# (\S+\.toml)", text)[1]).write_text, text)
     lines = re.findall(r"(?m)^(?:mpirun -n \d )?fesplit (.*)", "\n".join(blocks(page, "sh")))
     assert lines
     for line in lines:

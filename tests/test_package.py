@@ -2,7 +2,6 @@ import dataclasses
 import inspect
 import re
 import subprocess
-import sys
 
 import pytest
 from support import ROOT, launch
@@ -43,6 +42,7 @@ def test_the_citation_has_the_version():
     assert f"\nversion: {fesplit.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize(("chosen", "threads"), [(None, 1), ("2", 2)])
 def test_blas_has_one_thread_unless_the_user_chose(monkeypatch, chosen, threads):
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -55,20 +55,31 @@ def test_blas_has_one_thread_unless_the_user_chose(monkeypatch, chosen, threads)
     assert int(run.stdout) == threads
 
 
-@pytest.mark.parametrize(
-    ("variables", "message"),
-    [
-        ({"PYTHON": sys.executable, "CC": "no-such-cc"}, "'no-such-cc' is missing.*apt install"),
-        ({"PYTHON": "/bin/false"}, "older than 3.12"),
-    ],
-)
-def test_the_setup_names_a_missing_tool(tmp_path, variables, message):
+@pytest.mark.launches
+def test_the_setup_names_a_missing_tool_and_leaves_no_environment(tmp_path):
     run = subprocess.run(
         ["sh", "scripts/setup.sh", tmp_path / "venv"],
         cwd=ROOT,
-        env={"PATH": "/usr/bin:/bin"} | variables,
+        env={"PATH": "/usr/bin:/bin", "PYTHON": "/bin/false", "CONDA": "none"},
         capture_output=True,
         text=True,
     )
     assert run.returncode == 2
-    assert re.search(message, run.stderr)
+    assert re.search("/bin/false cannot install.*apt install python3-venv", run.stderr)
+    assert not (tmp_path / "venv").exists()
+
+
+def test_each_claim_of_the_verification_names_a_test_or_command_that_exists():
+    rows = re.findall(
+        r"(?m)^\|(?! claim| ---).*\| (.*) \|$", (ROOT / "docs/verification.md").read_text()
+    )
+    assert len(rows) > 30
+    for cell in rows:
+        names = re.findall(r"`(.*?)`", cell)
+        assert names
+        for name in names:
+            if name.startswith("reference "):
+                assert f'"{name.split()[1]}"' in (ROOT / "benchmarks/reference.py").read_text()
+            else:
+                path, _, test = name.partition("::")
+                assert f"def {test or 'test_'}" in (ROOT / "tests" / path).read_text(), name

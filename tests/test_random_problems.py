@@ -178,7 +178,6 @@ def shared(tmp_path_factory):
     return WORLD.bcast(tmp_path_factory.mktemp("drawn"))
 
 
-@pytest.mark.mpi
 @settings(max_examples=int(os.environ.get("FESPLIT_DRAWS", 16 // WORLD.size)))
 @given(DRAWS)
 def test_a_drawn_problem_agrees_with_scipy(shared, draw):

@@ -14,8 +14,7 @@ from fesplit.cases.loading import located
 from fesplit.cases.schema import BoundaryTable, CaseFile, FieldTable
 from fesplit.cases.symbols import Symbols
 from fesplit.core.errors import InputError, require_choice
-from fesplit.core.parallel import total
-from fesplit.discretization.regions import quadrature
+from fesplit.discretization.regions import holds_everywhere, quadrature
 
 _NEGATIVE = "It is negative, which makes the problem ill-posed."
 
@@ -167,8 +166,7 @@ class Equations:
     def _is_positive(self, density: Any) -> bool:
         if isinstance(density, ufl.classes.ConstantValue | fem.Constant):
             return float(density) > 0
-        empty = ufl.conditional(ufl.gt(density, 0), 0.0, 1.0) * ufl.dx(self._mesh, degree=2)
-        return not total(self._mesh.comm, fem.assemble_scalar(fem.form(empty)))
+        return holds_everywhere(self._mesh, ufl.gt(density, 0))
 
     def _boundary(self, key: str, table: BoundaryTable, measure: ufl.Measure) -> None:
         field = choose_field(key, table.field, self._fields)

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import math
 import platform
 import shutil
 import subprocess
@@ -10,8 +11,9 @@ import sysconfig
 from collections.abc import Callable
 from pathlib import Path
 
+import fesplit
 from fesplit.core import runtime
-from fesplit.core.errors import InputError
+from fesplit.core.errors import FesplitError, InputError
 
 
 def _versions() -> str:
@@ -37,6 +39,23 @@ def _compiler() -> str:
         )
     run = subprocess.run([*command, "--version"], capture_output=True, text=True)
     return run.stdout.partition("\n")[0] or command[0]
+
+
+def _trial() -> str:
+    """Compile forms and a kernel, and solve u' = exp(−u) from zero with them."""
+    runtime.load_stack()
+    from mpi4py import MPI
+
+    import ufl
+    from dolfinx import fem, mesh
+
+    u = fem.Function(fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 4), ("P", 1)))
+    problem = fesplit.Problem(u, stiffness=0.0, reaction=ufl.exp(-u))
+    monitors = {"mean": fesplit.Monitor.integral(u)}
+    mean = fesplit.solve(problem, end=1, monitors=monitors, progress=False).monitors["mean"]
+    if not math.isclose(mean, math.log(2), rel_tol=1e-3):
+        raise InputError(f"A trial run gives {mean}, and not ln 2. Check CC and CFLAGS.")
+    return "forms and kernels compile, and a small run is right"
 
 
 def _mpi() -> str:
@@ -91,6 +110,7 @@ def main(options: argparse.Namespace) -> None:
         "versions": _versions,
         "solvers": _solvers,
         "compiler": _compiler,
+        "trial": _trial,
         "MPI": _mpi,
         "mpirun": _launcher,
         "gmsh": lambda: (
@@ -101,7 +121,7 @@ def main(options: argparse.Namespace) -> None:
     for name, check in checks.items():
         try:
             line = check()
-        except InputError as error:
+        except FesplitError as error:
             line = f"FAILED: {error}"
             failed.append(name)
         if runtime.launcher_rank() == 0:

@@ -19,7 +19,8 @@ from fesplit.core.errors import InputError
 from fesplit.core.parallel import anywhere, together
 from fesplit.core.runtime import find_compiler
 
-_FLAGS = ("-O3", "-fno-math-errno", "-fopenmp-simd", "-ffp-contract=fast", "-shared", "-fPIC")
+# The kernels rely on NaN, which fast math would drop; that is the default of Intel's compiler.
+_FLAGS = ("-O3", "-fno-fast-math", "-fno-math-errno", "-fopenmp-simd", "-ffp-contract=fast")
 # From so many lines on, the user would wonder.
 _LONG = 800
 _NATIVE = {"x86_64": ("-march=native", "-mprefer-vector-width=512"), "aarch64": ("-mcpu=native",)}
@@ -54,10 +55,9 @@ def cache_directory() -> Path:
 
 def _library(code: str, what: str) -> ctypes.CDLL:
     native = _NATIVE.get(platform.machine(), ()) if processor() else ()
-    command = [*find_compiler(), *_FLAGS, *native]
-    key = hashlib.sha256(
-        "\n".join([code, *command, platform.machine(), *platform.libc_ver(), processor()]).encode()
-    ).hexdigest()
+    command = [*find_compiler(), *_FLAGS, "-shared", "-fPIC"]
+    machine = [platform.machine(), *platform.libc_ver(), processor()]
+    key = hashlib.sha256("\n".join([code, *command, *native, *machine]).encode()).hexdigest()
     target = cache_directory() / f"{key[:32]}.so"
     # Loading a truncated library kills the process, so its checksum lies at its end.
     stored = target.read_bytes() if target.exists() else b""
@@ -68,10 +68,13 @@ def _library(code: str, what: str) -> ctypes.CDLL:
         with tempfile.TemporaryDirectory(dir=target.parent, prefix="partial-") as partial:
             source, built = Path(partial, "kernel.c"), Path(partial, "kernel.so")
             source.write_text(code, encoding="utf-8")
-            run = subprocess.run(
-                [*command, source, "-o", built, "-lm"], capture_output=True, text=True
-            )
-            if run.returncode:
+            # The flags for the processor only tune, and an old compiler may not know them.
+            for count in range(len(native), -1, -1):
+                arguments = [*command, *native[:count], str(source), "-o", str(built), "-lm"]
+                run = subprocess.run(arguments, capture_output=True, text=True)
+                if not run.returncode:
+                    break
+            else:
                 raise InputError(
                     f"{command[0]} could not compile {what}; fesplit needs GCC or Clang, "
                     f"named in the variable CC. It said: {run.stderr[-800:]}"

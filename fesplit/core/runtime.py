@@ -16,12 +16,18 @@ from fesplit.core.errors import FesplitWarning, InputError
 from fesplit.core.version import VERSION
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-# Slurm's own variables are not among these: a serial program within a job step inherits them.
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+# The size and the rank that mpirun gives, by a variable that it alone sets. Slurm sets PMI_SIZE and
+# PMI_RANK too, and a serial program within a job step inherits those.
+_LAUNCHERS = {
+    "OMPI_COMM_WORLD_SIZE": ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    "MV2_COMM_WORLD_SIZE": ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    "MPI_LOCALNRANKS": ("PMI_SIZE", "PMI_RANK"),
+}
+_DOLFINX, _OLDEST_PETSC = (0, 11), (3, 23)
 _INSTALL = (
-    "On Linux x86-64, `pip install '.[binary]'` in the fesplit source folder brings one; or "
-    "activate a conda, Spack or Docker environment with a real-valued DOLFINx 0.11."
+    "`make setup` in the fesplit source folder installs one, and so does `pip install '.[binary]'` "
+    "on Linux x86-64; or activate a conda, Spack or Docker environment with a real-valued "
+    "DOLFINx 0.11."
 )
 
 
@@ -35,7 +41,7 @@ def load_stack() -> None:
     threads_chosen = any(name in os.environ for name in _THREAD_VARIABLES)
     if not threads_chosen:
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
-    if _first_integer(("MPI_LOCALNRANKS",), 1) > (os.cpu_count() or 1):
+    if _integer("MPI_LOCALNRANKS", 1) > (os.cpu_count() or 1):
         # With more ranks than cores, MPICH's busy waiting starves the rank that it waits for.
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     try:
@@ -53,30 +59,57 @@ def load_stack() -> None:
     if np.dtype(PETSc.ScalarType) != np.float64:
         kind = np.dtype(PETSc.ScalarType).name
         raise MissingStackError(f"This DOLFINx computes in {kind}, not in float64. {_INSTALL}")
-    if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 11):
-        raise MissingStackError(f"DOLFINx {dolfinx.__version__} is too old. {_INSTALL}")
     if not threads_chosen:
         # The variables come too late for a BLAS that the user's script has already loaded.
         threadpool_limits(1)
     if MPI.COMM_WORLD.rank > 0:
         warnings.filterwarnings("ignore", category=FesplitWarning, append=True)
+    check_versions(dolfinx.__version__, PETSc.Sys.getVersion())
 
 
-def _first_integer(names: tuple[str, ...], default: int) -> int:
-    values = (os.environ.get(name, "") for name in names)
-    return next((int(value) for value in values if value.isdigit()), default)
+def check_versions(dolfinx: str, petsc: tuple[int, ...]) -> None:
+    """Refuse a stack that is too old, and warn of a DOLFINx whose interface may have changed."""
+    release = tuple(int(part) for part in dolfinx.split(".")[:2])
+    if release < _DOLFINX:
+        raise MissingStackError(f"DOLFINx {dolfinx} is too old. {_INSTALL}")
+    if petsc[:2] < _OLDEST_PETSC:
+        found, needed = (".".join(map(str, x)) for x in (petsc, _OLDEST_PETSC))
+        raise MissingStackError(f"PETSc {found} is too old: fesplit needs {needed}. {_INSTALL}")
+    if release > _DOLFINX:
+        warnings.warn(
+            f"This fesplit was tested with DOLFINx 0.11, and not with {dolfinx}. If a run fails, "
+            "upgrade fesplit or go back to 0.11.",
+            FesplitWarning,
+            stacklevel=2,
+        )
+
+
+def _integer(name: str, default: int) -> int:
+    value = os.environ.get(name, "")
+    return int(value) if value.isdigit() else default
+
+
+def _launch() -> tuple[int, int]:
+    """Return how many processes mpirun has started, and the number of this one."""
+    for mark, (size, rank) in _LAUNCHERS.items():
+        if mark in os.environ:
+            return _integer(size, 1), _integer(rank, 0)
+    return 1, 0
 
 
 def launcher_rank() -> int:
-    """Return the rank that the launcher gave this process, without loading MPI."""
-    return _first_integer(_RANK_VARIABLES, 0)
+    """Return this process's rank, without loading MPI for that."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.size > 1:
+        return int(mpi.COMM_WORLD.rank)
+    return _launch()[1]
 
 
 def check_launcher() -> None:
     """Refuse a launcher from another MPI, whose processes each believe that they run alone."""
     from mpi4py import MPI
 
-    started = _first_integer(_SIZE_VARIABLES, 1)
+    started = _launch()[0]
     if MPI.COMM_WORLD.size == 1 and started > 1:
         raise InputError(
             f"The launcher started {started} processes, but it belongs to another MPI than the "
@@ -115,7 +148,7 @@ def find_compiler() -> list[str]:
 
 def launched() -> bool:
     """Tell whether a launcher started this process."""
-    return any(name in os.environ for name in _RANK_VARIABLES)
+    return any(name in os.environ for name in (*_LAUNCHERS, "PMI_RANK", "PMIX_RANK"))
 
 
 def versions() -> dict[str, str]:

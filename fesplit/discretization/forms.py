@@ -1,8 +1,6 @@
 """Compiling UFL, and noticing when its data change."""
 
-import re
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -14,32 +12,10 @@ from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
 from ufl.algorithms.analysis import extract_constants
 from ufl.algorithms.map_integrands import map_integrands
 
-from fesplit.core.errors import InputError, plainly
-from fesplit.core.parallel import Array, anywhere, on_root, total
+from fesplit.core.errors import InputError
+from fesplit.core.parallel import Array, anywhere, total
+from fesplit.discretization.jit import compiled
 from fesplit.model.functions import Signal
-
-# A user's -ffast-math would undo the rounding in `floor`.
-_JIT = {"cffi_extra_compile_args": ["-O2", "-g0"]}
-
-
-def _compile(comm: MPI.Comm, label: str, build: Callable[[], Any]) -> Any:
-    for last_try in (False, True):
-        built, message = None, ""
-        try:
-            built = build()
-        except Exception as error:
-            message = plainly(error)
-        if not anywhere(comm, message):
-            return built
-        message = next(filter(None, comm.allgather(message)))
-        # A killed process leaves its source in FFCx's cache, where it blocks all later runs.
-        stale = re.search(r"timed out.*remove (.+?\.c)\b", message, re.DOTALL)
-        if last_try or not stale:
-            break
-        on_root(comm, "Clearing the form cache", Path(stale[1]).unlink)
-    raise InputError(
-        f"{label} cannot be compiled: {message.rstrip('.')}. Check its shapes and data."
-    )
 
 
 def compile_form(comm: MPI.Comm, form: ufl.Form, label: str = "A form") -> fem.Form:
@@ -52,7 +28,9 @@ def compile_form(comm: MPI.Comm, form: ufl.Form, label: str = "A form") -> fem.F
         form = map_integrands(
             lambda x: x * (one("+") if extract_type(x, ufl.classes.Restricted) else one), form
         )
-    return _compile(comm, label, lambda: fem.form(form, jit_options=_JIT))
+    return compiled(
+        comm, form, label, lambda jit: fem.form(form, jit_options=jit, jit_comm=MPI.COMM_SELF)
+    )
 
 
 def _require_ghosts(comm: MPI.Comm, topology: Any, label: str) -> None:
@@ -67,10 +45,11 @@ def _require_ghosts(comm: MPI.Comm, topology: Any, label: str) -> None:
 
 def compile_expression(comm: MPI.Comm, expression: Any, points: Array) -> fem.Expression:
     """Compile an expression for points of the reference cell. Collective."""
-    return _compile(
+    return compiled(
         comm,
+        (expression, points),
         "An expression",
-        lambda: fem.Expression(expression, points, comm=comm, jit_options=_JIT),
+        lambda jit: fem.Expression(expression, points, comm=MPI.COMM_SELF, jit_options=jit),
     )
 
 

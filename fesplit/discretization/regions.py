@@ -11,6 +11,7 @@ from dolfinx import mesh as meshes
 
 from fesplit.core.errors import InputError
 from fesplit.core.parallel import Array, Indices, anywhere, total
+from fesplit.discretization.forms import compile_form, integrate
 from fesplit.discretization.marking import facets_of_cells, flags, marked_entities
 from fesplit.model.regions import Region, Where
 
@@ -146,6 +147,12 @@ def integral(mesh: meshes.Mesh, integrand: Any, on: Where | None, label: str) ->
         )
     # Each of the two cells adds its half, so that no ghost cells are needed.
     return integrand * measure(1) + 0.5 * integrand * measure(2)
+
+
+def holds_everywhere(mesh: meshes.Mesh, condition: Any) -> bool:
+    """Tell whether a UFL condition holds at the quadrature points of all cells. Collective."""
+    violated = ufl.conditional(condition, 0.0, 1.0) * ufl.dx(mesh, degree=2)
+    return not integrate(mesh.comm, compile_form(mesh.comm, violated))
 
 
 def indicator(mesh: meshes.Mesh, on: Where) -> fem.Function:

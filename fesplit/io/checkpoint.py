@@ -31,6 +31,8 @@ from fesplit.io.ordering import Ordering, node_ordering
 from fesplit.model.constraints import is_nodal
 
 FORMAT = 2
+# As a share of the largest coordinate.
+_SAME_PLACE = 1e-10
 
 
 class _ByNode:
@@ -39,6 +41,23 @@ class _ByNode:
     def __init__(self, space: fem.FunctionSpace, nodes: Nodes) -> None:
         self.ordering, self.points = node_ordering(space), nodes.points.T
         self.width: int = space.dofmap.bs
+        self._space = space
+
+    def match(self, stored: Array, near: float) -> Array | None:
+        """Pick the row of each owned node by its place, if that is unique. Not collective."""
+        from scipy.spatial import KDTree
+
+        theirs, mine = stored[:, :3], self.points
+        if self._space.ufl_element().discontinuous:
+            # Such nodes coincide, so move them into their cells, whose rows follow each other.
+            count = self._space.dofmap.list.shape[1]
+            cells = self._space.dofmap.list[: len(mine) // count]
+            theirs = theirs + theirs.reshape(-1, count, 3).mean(axis=1).repeat(count, axis=0)
+            mine = mine.copy()
+            mine[cells] += mine[cells].mean(axis=1, keepdims=True)
+        distances, rows = KDTree(theirs).query(mine, k=2)
+        unique = (distances[:, 0] <= 4 * near) & (distances[:, 1] > 4 * near)
+        return stored[rows[:, 0]] if unique.all() else None
 
     def rows(self, values: Array) -> Array:
         return values.reshape(self.width, len(self.points)).T
@@ -61,6 +80,9 @@ class _ByCell:
             (space.dofmap.list.shape[1], space.dofmap.bs),
         )
         self.width = math.prod(self._shape)
+
+    def match(self, stored: Array, near: float) -> None:
+        """Decline to go by places: moments also depend on the order of a cell's corners."""
 
     def rows(self, values: Array) -> Array:
         assign(function := self._function, values)
@@ -164,6 +186,15 @@ class Checkpoints:
                 )
         return _from_format_1(header) if version == 1 else header
 
+    def _rows(self, field: int, width: int, first: int, last: int) -> Array:
+        """Read some rows of a field's table. Not collective."""
+        with zipfile.ZipFile(self.path) as archive, archive.open(f"field{field}.npy") as member:
+            np.lib.format.read_magic(member)
+            np.lib.format.read_array_header_1_0(member)
+            member.seek(8 * width * int(first), 1)
+            data = member.read(8 * width * int(last - first))
+        return np.frombuffer(data, "<f8").reshape(-1, width)
+
     def read(self) -> tuple[Memory, dict[str, Any]]:
         """Return the memory and the progress, or refuse a checkpoint that does not fit."""
         comm, task = self._comm, f"Reading the checkpoint {self.path}"
@@ -172,24 +203,21 @@ class Checkpoints:
         vectors = np.empty((stepper["vectors"], self._layout.size))
         for k, (field, table) in enumerate(zip(self._fields, self._tables, strict=True)):
             ordering, width = table.ordering, 3 + len(vectors) * table.width
-            first, last = (int(edge) for edge in ordering.edges[comm.rank : comm.rank + 2])
-            with (
-                together(comm, task, InputError),
-                zipfile.ZipFile(self.path) as archive,
-                archive.open(f"field{k}.npy") as member,
-            ):
-                np.lib.format.read_magic(member)
-                np.lib.format.read_array_header_1_0(member)
-                member.seek(8 * width * first, 1)
-                slab = np.frombuffer(member.read(8 * width * (last - first)), "<f8").reshape(
-                    -1, width
-                )
+            with together(comm, task, InputError):
+                slab = self._rows(k, width, *ordering.edges[comm.rank : comm.rank + 2])
             rows, points = ordering.from_slab(slab), table.points
-            if largest(comm, rows[:, :3] - points) > 1e-10 * largest(comm, points):
-                raise InputError(
-                    f"The checkpoint {self.path} is from another mesh or element: the nodes of "
-                    f"{field.name!r} lie elsewhere. Resume with the first run's problem."
-                )
+            near = _SAME_PLACE * largest(comm, points)
+            if largest(comm, rows[:, :3] - points) > near:
+                # The order of a refined mesh's cells depends on the ranks that refined it.
+                with together(comm, task, InputError):
+                    found = table.match(self._rows(k, width, 0, ordering.count), near)
+                    if found is None:
+                        raise InputError(
+                            f"The checkpoint {self.path} is from another mesh or element: the "
+                            f"nodes of {field.name!r} lie elsewhere. Resume with the first run's "
+                            "problem, and on as many ranks if its mesh was refined."
+                        )
+                    rows = found
             for vector, part in zip(vectors, np.hsplit(rows[:, 3:], len(vectors)), strict=True):
                 vector[self._layout.span(field)] = table.values(part)
         return Memory(stepper["name"], list(vectors), stepper["notes"]), header["progress"]

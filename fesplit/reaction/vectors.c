@@ -63,7 +63,9 @@ INLINE vec op_select(vec c, vec a, vec b) { return pick((mask)(c != 0), a, b); }
 /* glibc has vector versions of these functions, but declares them only under -ffast-math. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 #define VECTORISED(f) __attribute__((simd("notinbranch"))) double f(double);
+#if __GLIBC_PREREQ(2, 22)
 VECTORISED(exp) VECTORISED(log) VECTORISED(sin) VECTORISED(cos)
+#endif
 #if __GLIBC_PREREQ(2, 35)
 VECTORISED(tan) VECTORISED(sinh) VECTORISED(cosh) VECTORISED(tanh) VECTORISED(atan) VECTORISED(erf)
 #endif

@@ -6,6 +6,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar, TypedDict
 
+import numpy as np
+
 from fesplit.core.errors import InputError, require_choice, require_number, unknown
 from fesplit.io.paraview import FORMATS
 from fesplit.linear.flows import METHODS
@@ -45,6 +47,15 @@ class Options(TypedDict, total=False):
     resume: bool
     overwrite: bool
     progress: bool | None
+
+
+def _plain(value: Any) -> Any:
+    """Replace NumPy's numbers by Python's, since a float32 would round each time that it meets."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _size() -> Any:
@@ -101,7 +112,7 @@ class Settings:
         for name in options:
             if name not in names:
                 raise unknown("option", name, names)
-        return cls(end=end, **options)
+        return cls(end=_plain(end), **{name: _plain(item) for name, item in options.items()})
 
     def __post_init__(self) -> None:
         for option in fields(self):

@@ -141,7 +141,10 @@ def _bar(
 
 @contextmanager
 def _signals(comm: MPI.Comm, active: bool) -> Iterator[Callable[[], str | None]]:
-    """Hold back SIGINT and SIGTERM, and give the function that names one that any rank got."""
+    """Hold back the signals to stop, and give the function that names one that any rank got.
+
+    Open MPI kills its ranks right after a SIGTERM, but only passes a SIGUSR1 on.
+    """
     if not active:
         yield lambda: None
         return
@@ -155,7 +158,7 @@ def _signals(comm: MPI.Comm, active: bool) -> Iterator[Callable[[], str | None]]
         return signal.Signals(number).name if number else None
 
     numbers = (
-        (signal.SIGINT, signal.SIGTERM)
+        (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
         if threading.current_thread() is threading.main_thread()
         else ()
     )

@@ -9,7 +9,6 @@ import fesplit
 from fesplit.cases import operations, schema
 
 TEXT = (ROOT / "tests/data/case-1.toml").read_text()
-pytestmark = pytest.mark.mpi
 
 
 @pytest.fixture(scope="module")

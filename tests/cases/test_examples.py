@@ -1,11 +1,9 @@
 """Coarse versions of the bundled cases, against published values and their balances."""
 
 import numpy as np
-import pytest
 from pytest import approx
 from support import ROOT
 
-pytestmark = pytest.mark.mpi
 FOLDER = ROOT / "fesplit/cases/examples"
 
 

@@ -13,7 +13,6 @@ from support import ROOT, field, gap, grid, nodal, values
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
 ROD = 'mesh = { shape = "interval", cells = 16 }\n'
 SQUARE = 'mesh = { shape = "rectangle", cells = [6, 6] }\n'
 PIN = f'mesh.file = "{ROOT / "meshes/pin.msh"}"\n'

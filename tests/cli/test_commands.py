@@ -7,7 +7,7 @@ import jsonschema
 import numpy as np
 import pytest
 from pytest import approx
-from support import ROOT, command, launch, unsplit_rod
+from support import ROOT, command, launch, on_first_rank, unsplit_rod
 
 import fesplit
 
@@ -18,34 +18,34 @@ EXTRA = {"integral-mean": "u * sin(pi*x)", "womersley": "u"}
 
 
 @pytest.fixture(autouse=True)
-def _elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _elsewhere(folder, monkeypatch):
+    monkeypatch.chdir(folder)
 
 
 def summary(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
-def test_run_writes_a_summary_and_a_history_with_the_true_values(capsys, tmp_path):
+def test_run_writes_a_summary_and_a_history_with_the_true_values(capsys, folder):
     printed = command(capsys, "run", CASE, "--out", "out", "--set", "time.step=0.001").out
-    found, (exact, multipliers) = summary(tmp_path / "out"), unsplit_rod(0.1)
+    found, (exact, multipliers) = summary(folder / "out"), unsplit_rod(0.1)
     assert (found["t"], found["steps"], found["case"]["time"]["step"]) == (0.1, 100, 0.001)
     assert found["monitors"]["probe"] == approx(exact[10], abs=1e-6)
     assert found["multipliers"] == {"mean": approx(multipliers[2], abs=1e-5)}
     assert found["constraint_residual"] < 1e-14
     assert found["versions"]["fesplit"] == fesplit.__version__
-    with (tmp_path / "out/history.csv").open() as file:
+    with (folder / "out/history.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert [float(row["t"]) for row in rows] == approx(np.linspace(0, 0.1, 11))
     assert float(rows[-1]["mean"]) == found["multipliers"]["mean"]
     assert "Open out/solution.pvd" in printed
 
 
-def test_converge_prints_json_alone_and_draws(capsys, tmp_path):
+def test_converge_prints_json_alone_and_draws(capsys, folder):
     found = json.loads(command(capsys, "converge", CASE, "--steps", "0.01,0.005", "--json").out)
     assert list(found) == ["steps", "max_error", "l2_error", "order"]
     assert found["order"] == approx([2], abs=0.1)
-    assert (tmp_path / "results/case-1/convergence.png").exists()
+    assert (folder / "results/case-1/convergence.png").exists()
     assert "decimal comma" in command(capsys, "converge", CASE, "--steps", "0,01", status=2).err
 
 
@@ -69,52 +69,56 @@ def test_mesh_describes_a_file(capsys):
         ("stokes-3d", 0.1, "outflow", approx(4 / 9 * np.sin(0.1 * np.pi) ** 2, rel=1e-3)),
     ],
 )
-def test_each_bundled_case_is_listed_copied_and_runs(capsys, tmp_path, name, end, monitor, value):
+def test_each_bundled_case_is_listed_copied_and_runs(capsys, folder, name, end, monitor, value):
     assert name in command(capsys, "examples").out
     command(capsys, "examples", name)
     changes = ["--set", f"time.end={end}", "--set", f"monitors.extra.integral={EXTRA.get(name, 0)}"]
     assert command(capsys, "run", f"{name}.toml", *changes).err == ""
-    found = summary(tmp_path / "results" / name)
+    found = summary(folder / "results" / name)
     assert found["monitors"][monitor] == value
     assert found["constraint_residual"] < 1e-9
 
 
-def test_examples_does_not_overwrite_an_edited_case(capsys, tmp_path):
-    (tmp_path / "subset.toml").write_text("mine")
+def test_examples_does_not_overwrite_an_edited_case(capsys, folder):
+    on_first_rank((folder / "subset.toml").write_text, "mine")
     assert "exists" in command(capsys, "examples", "subset", status=2).err
-    assert (tmp_path / "subset.toml").read_text() == "mine"
+    assert (folder / "subset.toml").read_text() == "mine"
     assert "Did you mean 'stokes-2d'" in command(capsys, "examples", "stokes2d", status=2).err
 
 
-def test_a_bad_case_leaves_earlier_results_in_place(capsys, tmp_path):
+def test_a_bad_case_leaves_earlier_results_in_place(capsys, folder):
     command(capsys, "run", CASE, "--out", "out")
     command(capsys, "run", CASE, "--out", "out", "--set", "monitors.probe.at=[7]", status=2)
-    assert summary(tmp_path / "out")["steps"] == 20
+    assert summary(folder / "out")["steps"] == 20
 
 
-def test_help_works_without_dolfinx_and_the_commands_name_the_remedy(tmp_path):
+@pytest.mark.launches
+def test_help_works_without_dolfinx_and_the_commands_name_the_remedy(folder):
     for name in ("dolfinx", "mpi4py", "petsc4py"):
-        (tmp_path / f"{name}.py").write_text("raise ImportError('absent')")
+        (folder / f"{name}.py").write_text("raise ImportError('absent')")
     assert "converge" in launch(0, "-m", "fesplit", "--help").stdout
     assert fesplit.__version__ in launch(0, "-m", "fesplit", "--version").stdout
     assert "[binary]" in launch(0, "-m", "fesplit", "run", CASE, status=2).stderr
     assert "[binary]" in launch(0, "-m", "fesplit", "doctor", status=2).stdout
 
 
-def test_run_refuses_the_launcher_of_another_mpi(capsys, monkeypatch, tmp_path):
-    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+@pytest.mark.launches
+@pytest.mark.parametrize("names", [["OMPI_COMM_WORLD_SIZE"], ["PMI_SIZE", "MPI_LOCALNRANKS"]])
+def test_run_refuses_the_launcher_of_another_mpi(capsys, monkeypatch, folder, names):
+    for name in names:
+        monkeypatch.setenv(name, "2")
     assert "belongs to another MPI" in command(capsys, "run", CASE, status=2).err
-    assert not (tmp_path / "results").exists()
+    assert not (folder / "results").exists()
 
 
 @pytest.mark.launches
-def test_doctor_accepts_this_mpirun_and_catches_one_that_starts_serial_copies(tmp_path):
+def test_doctor_accepts_this_mpirun_and_catches_one_that_starts_serial_copies(folder):
     report = launch(0, "-m", "fesplit", "doctor").stdout
     assert "dolfinx 0." in report and "mumps" in report and "see each other" in report
-    foreign = tmp_path / "mpirun"
+    foreign = folder / "mpirun"
     foreign.write_text('#!/bin/sh\nshift 2\n"$@"\n"$@"\n')
     foreign.chmod(0o755)
-    path = {"PATH": f"{tmp_path}:/usr/bin:/bin"}
+    path = {"PATH": f"{folder}:/usr/bin:/bin"}
     assert "another MPI" in launch(0, "-m", "fesplit", "doctor", env=path, status=2).stdout
 
 
@@ -129,14 +133,15 @@ def test_doctor_accepts_this_mpirun_and_catches_one_that_starts_serial_copies(tm
         (["run", "case-1.toml", "--set", "fields.u.reaction=sqrt(0.99-x)"], 1, "not finite"),
     ],
 )
-def test_a_fault_on_one_rank_ends_all_with_one_message(tmp_path, arguments, status, message):
-    shutil.copy(CASE, tmp_path)
-    (tmp_path / "cut.msh").write_bytes((ROOT / "meshes/disc.msh").read_bytes()[:5000])
+def test_a_fault_on_one_rank_ends_all_with_one_message(folder, arguments, status, message):
+    shutil.copy(CASE, folder)
+    (folder / "cut.msh").write_bytes((ROOT / "meshes/disc.msh").read_bytes()[:5000])
     run = launch(2, "-m", "fesplit", *arguments, status=status, timeout=60)
     assert message in run.stderr
     assert (len(run.stderr.splitlines()), run.stdout) == (1, "")
 
 
+@pytest.mark.launches
 def test_a_run_reports_on_a_terminal_that_knows_only_ascii():
     run = launch(0, "-m", "fesplit", "run", CASE, env={"PYTHONIOENCODING": "ascii"})
     assert "in ParaView" in run.stdout
@@ -152,7 +157,7 @@ def test_json_on_two_ranks_is_printed_once_and_equals_that_of_one(capsys):
         assert shared[key] == approx(json.loads(command(capsys, *arguments).out)[key], abs=1e-9)
 
 
-def test_check_says_how_a_case_is_understood_and_writes_nothing(capsys, tmp_path):
+def test_check_says_how_a_case_is_understood_and_writes_nothing(capsys, folder):
     command(capsys, "examples", "mantle")
     printed = command(capsys, "check", "mantle.toml", "--set", "mesh.cells=[4, 6]").out
     for line in [
@@ -165,7 +170,7 @@ def test_check_says_how_a_case_is_understood_and_writes_nothing(capsys, tmp_path
     ]:
         assert line in printed
     assert "velocity has no condition" not in printed
-    assert not (tmp_path / "results").exists()
+    assert not (folder / "results").exists()
     faulty = ["--set", 'constraints.core.on=["bottom", "top"]']
     assert "contradict" in command(capsys, "check", "mantle.toml", *faulty, status=2).err
 

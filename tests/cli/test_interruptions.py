@@ -57,8 +57,8 @@ def test_after_sigkill_the_frames_open_and_the_run_resumes(capsys, tmp_path, see
 
 @pytest.mark.parametrize(
     ("ranks", "number", "target"),
-    [(0, signal.SIGINT, 0), (2, signal.SIGTERM, -1), (2, signal.SIGINT, 0)],
-    ids=["Ctrl-C", "SIGTERM to one rank", "Ctrl-C to mpirun"],
+    [(0, signal.SIGINT, 0), (2, signal.SIGTERM, -1), (2, signal.SIGINT, 0), (2, signal.SIGUSR1, 0)],
+    ids=["Ctrl-C", "SIGTERM to one rank", "Ctrl-C to mpirun", "SIGUSR1 to mpirun"],
 )
 def test_a_signal_writes_a_checkpoint(capsys, tmp_path, ranks, number, target):
     process = under_way(ranks, tmp_path)

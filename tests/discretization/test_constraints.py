@@ -24,8 +24,6 @@ from support import (
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
-
 
 def test_state_and_multipliers_reach_the_unsplit_ones_at_order_two():
     exact, multipliers = unsplit_rod(0.2)
@@ -132,7 +130,6 @@ def test_an_enclosed_flow_has_a_pressure_of_mean_zero():
     assert np.ptp(values(pressure)) > 0.5
 
 
-@pytest.mark.three
 @pytest.mark.parametrize(
     ("cells", "cell"), [((12,), None), ((6, 6), "quadrilateral"), ((4, 4, 4), "hexahedron")]
 )

@@ -15,8 +15,6 @@ from support import WORLD, field, gap, grid, laplacian, nodal, values
 import fesplit
 from fesplit import Monitor
 
-pytestmark = pytest.mark.mpi
-
 
 def measured(domain, on, integrand=1.0):
     monitors = {"size": Monitor.integral(integrand, on=on)}

@@ -13,8 +13,6 @@ from support import WORLD, grid, integrate, symbols
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
-
 
 @pytest.mark.parametrize(("degree", "cells", "bound"), [(1, 4, 2e-2), (2, 2, 2e-3)])
 def test_eddy_currents_decay_at_their_rate_to_the_order_of_the_element(degree, cells, bound):
@@ -24,7 +22,6 @@ def test_eddy_currents_decay_at_their_rate_to_the_order_of_the_element(degree, c
     assert residual < 1e-12
 
 
-@pytest.mark.three
 def test_a_checkpoint_of_moments_resumes_on_another_number_of_ranks(folder):
     problem, monitors = eddy_currents.cube(2, 2)
     options = {"step": 0.01, "order": 3, "monitors": monitors}

@@ -9,8 +9,6 @@ from support import ROOT, field, gap, grid, integrate, laplacian, nodal
 import fesplit
 from fesplit import Monitor
 
-pytestmark = pytest.mark.three
-
 
 def fluid(u, constraints, force=None):
     w, v = ufl.TrialFunction(u.function_space), ufl.TestFunction(u.function_space)

@@ -10,8 +10,6 @@ from support import field, gap, grid, integrate, laplacian, nodal, orders, symbo
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
-
 
 @pytest.mark.parametrize(("degree", "bound"), [(1, 6e-3), (2, 1e-4)])
 def test_a_manufactured_solution_gives_the_spatial_order(degree, bound):

@@ -5,8 +5,21 @@ import shutil
 import numpy as np
 import pytest
 import pyvista
+import ufl
+from dolfinx import fem, mesh
 from pytest import approx
-from support import ROOT, WORLD, field, gap, grid, heated_rod, stokes, unsplit_rod, values
+from support import (
+    ROOT,
+    WORLD,
+    field,
+    gap,
+    grid,
+    heated_rod,
+    integrate,
+    stokes,
+    unsplit_rod,
+    values,
+)
 
 import fesplit
 
@@ -15,7 +28,6 @@ def first_ranks(count):
     return WORLD.Split(int(WORLD.rank >= count))
 
 
-@pytest.mark.three
 @pytest.mark.parametrize("control", [{"step": 0.025}, {"tolerance": 1e-3, "scheme": "strang"}])
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_a_run_from_two_ranks_resumes_on_others_as_if_unbroken(folder, control, ranks):
@@ -40,7 +52,6 @@ def test_a_run_from_two_ranks_resumes_on_others_as_if_unbroken(folder, control, 
     )
 
 
-@pytest.mark.three
 @pytest.mark.parametrize("control", [{"tolerance": 1e-6}, {"step": 0.01, "order": 3}])
 @pytest.mark.parametrize("drag", [2, 2000])
 def test_a_resumed_run_goes_on_with_its_history_on_other_ranks(folder, control, drag):
@@ -70,7 +81,6 @@ def test_a_resumed_run_goes_on_with_its_history_on_other_ranks(folder, control, 
         )
 
 
-@pytest.mark.mpi
 def test_lumped_unknowns_and_a_conserved_mean_survive_a_resume(folder):
     def build():
         line = grid(8)
@@ -85,7 +95,6 @@ def test_lumped_unknowns_and_a_conserved_mean_survive_a_resume(folder):
     assert resumed.fields["q"] == approx(np.exp(-0.4))
 
 
-@pytest.mark.mpi
 def test_a_full_disk_gives_a_clear_error_and_leaves_the_last_checkpoint_whole(folder, monkeypatch):
     options = {"end": 0.3, "step": 0.05, "output": folder, "checkpoint_every": 0.1}
 
@@ -111,7 +120,6 @@ def resume(problem, folder, end=0.2):
     return fesplit.solve(problem, end=end, step=0.1, output=folder, resume=True)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     "damage",
     [lambda data: b"", lambda data: data[:-200], lambda data: data[:900] + b"!!" + data[902:]],
@@ -125,7 +133,6 @@ def test_a_damaged_checkpoint_is_refused_and_the_results_stay(folder, damage):
     assert len(list((folder / "frames").iterdir())) == 2
 
 
-@pytest.mark.mpi
 def test_a_checkpoint_that_does_not_fit_is_refused(folder):
     with pytest.raises(fesplit.InputError, match="no checkpoint"):
         resume(heated_rod(), folder)
@@ -144,7 +151,6 @@ def test_a_checkpoint_that_does_not_fit_is_refused(folder):
         resume(fesplit.Problem(field(grid(8))), folder, end=0.05)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_default_stepper_goes_on_from_a_stored_checkpoint(folder, version):
     if WORLD.rank == 0:
@@ -154,7 +160,6 @@ def test_the_default_stepper_goes_on_from_a_stored_checkpoint(folder, version):
     assert (min(resumed.statistics.orders) > 2) == (version == 2)
 
 
-@pytest.mark.mpi
 def test_a_stored_checkpoint_of_format_1_still_opens(folder):
     if WORLD.rank == 0:
         shutil.copy(ROOT / "tests/data/checkpoint-1.npz", folder / "checkpoint.npz")
@@ -163,3 +168,32 @@ def test_a_stored_checkpoint_of_format_1_still_opens(folder):
     assert (
         gap(resumed.fields["u"], fesplit.solve(heated_rod(), end=0.2, step=0.1).fields["u"]) < 1e-7
     )
+
+
+@pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 1)])
+def test_a_refined_mesh_resumes_on_other_ranks(folder, element):
+    def run(count, name, end, **options):
+        comm, found = first_ranks(count), None
+        if WORLD.rank < count:
+            (coarse := mesh.create_unit_square(comm, 3, 4)).topology.create_entities(1)
+            u = fem.Function(space := fem.functionspace(mesh.refine(coarse)[0], element), name="u")
+            x = ufl.SpatialCoordinate(space.mesh)
+            jumping = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
+            jumping.interpolate(lambda x: np.sin(7 * x[0] + 3 * x[1]))
+            problem = fesplit.Problem(u, source=jumping)
+            fesplit.solve(problem, end=end, step=0.1, output=folder / name, **options)
+            found = integrate((u - x[0]) ** 2 + u * jumping, space.mesh)
+        return WORLD.bcast(found)
+
+    run(2, "parts", 0.1)
+    assert run(3 if WORLD.size > 2 else 1, "parts", 0.2, resume=True) == approx(
+        run(1, "whole", 0.2), rel=1e-10
+    )
+
+
+def test_numpy_numbers_serve_as_options(folder):
+    options = {"step": np.float32(0.125), "order": np.int64(2), "stops": np.float32([0.25])}
+    options |= {"start": np.float32(0), "every": np.float32(0.25), "output": folder}
+    fesplit.solve(heated_rod(), end=np.float32(0.25), **options)
+    resumed = fesplit.solve(heated_rod(), end=np.float32(0.5), resume=True, **options)
+    assert resumed.history["t"].tolist() == [0, 0.25, 0.5]

@@ -58,7 +58,6 @@ for script in pathlib.Path(sys.argv[1]).glob("*.geo"):
             gmsh.option.setNumber("Mesh.Binary", int(dialect[4]))
             gmsh.write(f"{script.with_suffix('')}-{order}-{dialect}.msh")
 """
-pytestmark = pytest.mark.mpi
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +90,6 @@ def test_curved_cells_come_closer_to_the_disc_with_each_order(made):
     assert errors[0] > 0.03 > 3e-4 > errors[1] > errors[2]
 
 
-@pytest.mark.three
 @pytest.mark.parametrize(
     "name", [*(f"groups-2-{dialect}.msh" for dialect in DIALECTS), "groups.geo"]
 )
@@ -182,7 +180,6 @@ def shared_rows():
     return re.findall(r"(?m)^\| `(\S+)` \| \S+ \| (\d+) \| (\d) in (\d) \| (\S+) \|", text)
 
 
-@pytest.mark.three
 @pytest.mark.filterwarnings("ignore::fesplit.FesplitWarning")
 @pytest.mark.parametrize(("name", "cells", "dimension", "space", "measure"), shared_rows())
 def test_public_meshes_have_their_listed_size(name, cells, dimension, space, measure):

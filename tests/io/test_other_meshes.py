@@ -13,7 +13,6 @@ from support import WORLD, field, grid
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
 POINTS = np.array([[9, 9, 0], [0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0]], dtype=float)
 CELLS, SIDE = ("triangle", np.array([[1, 2, 3], [1, 3, 4]])), ("line", np.array([[2, 3]]))
 VERTICES = "".join(f'<vertex index="{k}" x="{x}" y="{y}"/>' for k, (x, y, _) in enumerate(POINTS))

@@ -11,8 +11,6 @@ from support import WORLD, field, gap, grid, heated_rod, integrate, nodal, stoke
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
-
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize(
@@ -47,7 +45,6 @@ def test_a_field_that_jumps_between_cells_is_written_with_its_jumps(folder, fami
     assert frame.integrate_data()["u"][0] == approx(integrate(u, square), rel=1e-13)
 
 
-@pytest.mark.three
 def test_frames_hold_state_and_multipliers_and_are_alike_on_any_number_of_ranks(folder):
     options = {"end": 0.2, "step": 0.05, "every": 0.1}
     states = list(fesplit.steps(stokes((4, 4)), output=folder, **options))

@@ -11,8 +11,6 @@ import fesplit
 from fesplit.io.canvas import Canvas
 from fesplit.io.sections import sections
 
-pytestmark = pytest.mark.mpi
-
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
 def test_the_cuts_through_a_body_cover_it_and_hold_its_values(cell):

@@ -15,8 +15,6 @@ from fesplit.linear.packed.krylov import Krylov
 from fesplit.linear.packed.matrix import Packed
 from fesplit.linear.triangular import Factors
 
-pytestmark = pytest.mark.mpi
-
 
 @given(st.integers(1, 70), st.sampled_from([1, 2, 4]), st.floats(0, 0.6), st.integers(0, 99))
 def test_a_packed_update_is_that_of_scipy(size, width, density, seed):

@@ -17,7 +17,6 @@ from support import (
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
 X, MASS, STIFFNESS = line_matrices(20)
 HAT = np.interp(X, [0, 0.5, 1], [0, 1, 0])
 

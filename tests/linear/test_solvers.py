@@ -22,8 +22,6 @@ from fesplit.linear.elimination import Elimination
 from fesplit.linear.packed.route import PackedRoute
 from fesplit.multistep.adaptive import AdaptiveMultistep
 
-pytestmark = pytest.mark.mpi
-
 
 @pytest.mark.parametrize(
     ("linear", "order", "bound"),
@@ -139,7 +137,6 @@ def test_a_run_leaves_no_petsc_matrix_behind(solver):
     assert living() <= before
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("name", ["merging phases", "Fisher front", "fast trapping"])
 def test_a_step_makes_at_most_three_reductions_beside_its_krylov_solve(name, monkeypatch):
     calls, solving, step, counts = [], [], AdaptiveMultistep.step, []

@@ -9,8 +9,6 @@ from support import field, grid, laplacian, symbols
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
-
 
 def refused(message, u, **terms):
     with pytest.raises(fesplit.InputError, match=message):

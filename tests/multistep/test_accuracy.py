@@ -22,7 +22,6 @@ def test_the_error_at_the_end_stays_within_ten_times_the_tolerance(name):
     assert (np.diff(errors) < 0).all()
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("name", "tolerance", "solves", "form"),
     [
@@ -41,7 +40,6 @@ def test_five_digits_take_few_solves_in_the_form_that_suits(name, tolerance, sol
     assert statistics.forms[form] > 0.9 * statistics.steps == 0.9 * sum(statistics.orders.values())
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("name", ["bistable front", "stiff mean", "two that diffuse"])
 @pytest.mark.parametrize(("solver", "by_numpy"), [("iterative", False), ("direct", True)])
 def test_krylov_solvers_and_numpy_reactions_serve_both_forms(name, solver, by_numpy):
@@ -51,7 +49,6 @@ def test_krylov_solvers_and_numpy_reactions_serve_both_forms(name, solver, by_nu
     assert result.constraint_residual < 1e-12
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 @pytest.mark.parametrize("drag", [2, 2000])
 def test_stokes_flow_agrees_with_a_fine_splitting(solver, drag):
@@ -67,7 +64,6 @@ def test_stokes_flow_agrees_with_a_fine_splitting(solver, drag):
     )
 
 
-@pytest.mark.mpi
 def test_reports_come_from_dense_output_at_the_order_of_the_steps():
     plain = fesplit.solve(heated_rod(), end=0.4, tolerance=1e-6)
     states = list(fesplit.steps(heated_rod(), end=0.4, tolerance=1e-6, every=0.001))
@@ -89,7 +85,6 @@ def test_the_flux_into_fast_traps_is_right_between_the_steps():
     assert fluxes[20:-1] == approx(uptake[20:-1], rel=2e-3)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("right_inverse", ["orthogonal", "harmonic"])
 def test_the_string_and_spring_agrees_with_exact_linear_flows(right_inverse):
     problem = systems.string_and_spring(right_inverse)
@@ -114,7 +109,6 @@ def test_a_wave_neither_blows_up_nor_stalls(cells, tolerance, most):
     assert result.step < most
 
 
-@pytest.mark.mpi
 def test_robertsons_kinetics_need_only_an_end():
     line = grid(2)
     a, b, c = (fesplit.lumped_unknown(line, name, float(name == "a")) for name in "abc")
@@ -125,7 +119,6 @@ def test_robertsons_kinetics_need_only_an_end():
     assert result.step < 1000
 
 
-@pytest.mark.mpi
 def test_one_lumped_unknown_is_not_lost_among_many_nodes():
     line = grid(5000)
     u = field(line, lambda x: 1e6 + 0 * x[0])
@@ -143,7 +136,6 @@ def test_a_loose_tolerance_does_not_jump_over_a_pole(tolerance):
     assert values(u) == approx(5e-7, rel=1e-2)
 
 
-@pytest.mark.mpi
 def test_a_field_that_is_zero_in_truth_does_not_set_the_step():
     square = grid(4, 4)
     u = field(square, degree=2, shape=(2,))

@@ -11,8 +11,6 @@ from support import field, gap, grid, laplacian, nodal, stokes, symbols
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
-
 
 def pair(line, value=1.0):
     return field(line, lambda x: value + 0 * x[0]), field(line, name="z")

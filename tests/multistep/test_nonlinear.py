@@ -11,8 +11,6 @@ from support import ROOT, field, gap, grid, laplacian, nodal, orders, symbols
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
-
 
 def chemotaxis(size=1.0, length=1.0, time=1.0):
     """Cells u climb a signal c of lower degree, and radiate. The elements hold the solution."""

@@ -55,7 +55,6 @@ def miss(found, exact):
     return gap(found, exact(nodal(found)[0])) if callable(exact) else abs(found - exact)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("build", [under_a_mean, under_a_divergence])
 @pytest.mark.parametrize(("form", "rate"), [("split", 0.2), ("coupled", 500)])
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
@@ -70,7 +69,6 @@ def test_fixed_steps_have_their_order_in_the_field_and_the_multiplier(build, for
     assert runs[1].statistics.forms == {form: 128}
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("options", [{}, {"ksp_max_it": 500}])
 def test_the_free_constant_of_a_pressure_does_not_grow_on_the_iterative_routes(options):
     problem, u, pressure = under_a_divergence(0.2)

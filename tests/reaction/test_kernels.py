@@ -18,7 +18,6 @@ from fesplit.core.graph import FUNCTIONS, Graph
 from fesplit.discretization.system import DiscreteProblem
 from fesplit.reaction.flow import ReactionFlow
 
-pytestmark = pytest.mark.mpi
 LANGUAGES = pytest.mark.parametrize("language", ["ufl", "numpy"])
 
 
@@ -187,3 +186,17 @@ def test_no_step_jumps_over_a_pole_but_a_removable_one_is_passed():
     # The time from a to b is ∫ (eᵘ − 1) / u = [Ei(u) − ln |u|].
     ends = np.array([-1 + 0.1 * nodal(u)[0][0], values(u)])
     assert gap(np.diff(expi(ends) - np.log(np.abs(ends)), axis=0), 2) < 1e-7
+
+
+def test_a_compiler_without_a_tuning_flag_or_with_fast_math_serves(
+    decay, monkeypatch, tmp_path
+):
+    (old := tmp_path / "cc").write_text(
+        '#!/bin/sh\ncase "$*" in *prefer-vector*) exit 1;; esac\nexec cc -ffast-math "$@"\n'
+    )
+    old.chmod(0o755)
+    monkeypatch.setenv("CC", WORLD.bcast(str(old)))
+    assert len(decay(2.0)) == 1
+    with pytest.raises(fesplit.SolveError, match="not finite"):
+        u = field(grid(4), lambda x: x[0])
+        fesplit.solve(fesplit.Problem(u, reaction=-ufl.sqrt(u)), end=3, step=3)

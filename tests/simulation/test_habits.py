@@ -7,7 +7,19 @@ import numpy as np
 import pytest
 from dolfinx import fem, mesh
 from pytest import approx
-from support import WORLD, command, field, gap, grid, heated_rod, integrate, launch, stokes, symbols
+from support import (
+    WORLD,
+    command,
+    field,
+    gap,
+    grid,
+    heated_rod,
+    integrate,
+    launch,
+    on_first_rank,
+    stokes,
+    symbols,
+)
 
 import fesplit
 from fesplit.io import funnel
@@ -31,7 +43,6 @@ def left(printed):
     return float(next(line for line in printed.out.splitlines() if "left" in line).split()[1])
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("kind", ["constant", "product", "expression", "function"])
 def test_a_density_may_be_any_expression(kind):
     (x, _), u = symbols(line := grid(6)), field(line, lambda x: 1 + 0 * x[0])
@@ -58,7 +69,6 @@ def test_single_precision_is_refused_by_name():
         fesplit.Problem(u, reaction=fem.Constant(line, np.float32(2)) * u)
 
 
-@pytest.mark.mpi
 def test_a_pickled_result_keeps_its_numbers_and_functions():
     result = fesplit.solve(stokes((3, 3)), end=0.2)
     again = pickle.loads(pickle.dumps(result))
@@ -77,42 +87,45 @@ def test_a_pickled_result_keeps_its_numbers_and_functions():
     assert pickle.loads(pickle.dumps(study)).order == study.order
 
 
-def test_one_process_runs_within_a_slurm_step(capsys, monkeypatch, tmp_path):
-    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
-    monkeypatch.setenv("SLURM_PROCID", "3")
-    (case := tmp_path / "rod.toml").write_text(CASE)
-    assert left(command(capsys, "run", case, "--out", tmp_path)) == approx(0.372, abs=1e-3)
-    assert "no such case" in command(capsys, "run", tmp_path / "other.toml", status=2).err
+def test_one_process_runs_within_a_slurm_step(capsys, monkeypatch, folder):
+    for name in ("SLURM_STEP_NUM_TASKS", "PMI_SIZE"):
+        monkeypatch.setenv(name, "4")
+    for name in ("SLURM_PROCID", "PMI_RANK"):
+        monkeypatch.setenv(name, "3")
+    on_first_rank((case := folder / "rod.toml").write_text, CASE)
+    assert left(command(capsys, "run", case, "--out", folder)) == approx(0.372, abs=1e-3)
+    assert "no such case" in command(capsys, "run", folder / "other.toml", status=2).err
 
 
-def test_two_processes_cannot_write_to_one_folder(tmp_path):
-    (case := tmp_path / "rod.toml").write_text(CASE)
-    first = fesplit.steps(heated_rod(8), end=1, step=0.5, output=tmp_path)
+@pytest.mark.launches
+def test_two_processes_cannot_write_to_one_folder(folder):
+    on_first_rank((case := folder / "rod.toml").write_text, CASE)
+    first = fesplit.steps(heated_rod(8), end=1, step=0.5, output=folder)
     next(first)
-    second = launch(0, "-m", "fesplit", "run", case, "--out", tmp_path, status=2)
+    second = launch(0, "-m", "fesplit", "run", case, "--out", folder, status=2)
     assert "Another run is writing" in second.stderr
     assert [state.t for state in first] == [0.5, 1]
-    assert not list(tmp_path.glob(".*")) + list(tmp_path.glob("earlier*"))
+    assert not list(folder.glob(".*")) + list(folder.glob("earlier*"))
 
 
-def test_a_case_copied_from_a_web_page_may_have_its_spaces(capsys, tmp_path):
+def test_a_case_copied_from_a_web_page_may_have_its_spaces(capsys, folder):
     text = CASE.replace(" = ", "\xa0=\u2009").replace("\n[", "\u200b\xa0\n\xa0[")
-    (case := tmp_path / "rod.toml").write_text(text)
-    assert left(command(capsys, "run", case, "--out", tmp_path)) == approx(0.372, abs=1e-3)
+    on_first_rank((case := folder / "rod.toml").write_text, text)
+    assert left(command(capsys, "run", case, "--out", folder)) == approx(0.372, abs=1e-3)
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize("option", ["jacobi", "none -fesplit_ksp_type preonly"])
-def test_a_preconditioner_from_the_environment_gives_no_unchecked_result(option, tmp_path):
-    (case := tmp_path / "rod.toml").write_text(CASE)
+def test_a_preconditioner_from_the_environment_gives_no_unchecked_result(option, folder):
+    on_first_rank((case := folder / "rod.toml").write_text, CASE)
     env = {"PETSC_OPTIONS": f"-fesplit_pc_type {option}"}
-    run = launch(0, "-m", "fesplit", "run", case, "--out", tmp_path, env=env, status=None)
+    run = launch(0, "-m", "fesplit", "run", case, "--out", folder, env=env, status=None)
     if option == "jacobi":
         assert "CG with jacobi" in run.stdout and "0.3719" in run.stdout
     else:
         assert run.returncode == 1 and "does not solve the system" in run.stderr
 
 
-@pytest.mark.mpi
 def test_arrays_reach_the_writer_in_pieces(monkeypatch):
     monkeypatch.setattr(funnel, "_MOST_BYTES", 20)
     got = []

@@ -11,7 +11,6 @@ from support import field, gap, grid, laplacian, symbols, values
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
 CONTROLS = pytest.mark.parametrize(
     "control",
     [{}, {"step": 0.07}, {"step": 0.07, "order": 3}, {"scheme": "strang"}],

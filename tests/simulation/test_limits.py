@@ -13,8 +13,6 @@ from support import field, grid, laplacian, stokes, symbols, values
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
-
 
 @pytest.mark.parametrize("name", ["fast trapping", "retarded diffusion", "two that diffuse"])
 @pytest.mark.parametrize("count", [1, 50])
@@ -66,7 +64,6 @@ def test_the_steps_to_a_steady_state_grow_ever_longer():
     assert values(u) == approx(1, abs=1e-10)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("options", [{}, {"step": 0.05}, {"solver": "iterative"}])
 def test_a_finished_run_leaves_no_matrix_to_the_cycle_collector(options):
     """In parallel it would never be freed, and a sweep would use up MPI's communicators."""

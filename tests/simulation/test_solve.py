@@ -26,7 +26,6 @@ import fesplit
 from fesplit.splitting.schemes import SCHEMES
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_every_reported_state_satisfies_the_constraints(scheme):
     problem = heated_rod()
@@ -54,7 +53,6 @@ def one_end_held(comm, cells=30):
     return fesplit.Problem(u, stiffness=laplacian(u), reaction=1 - u**2, constraints={"end": end})
 
 
-@pytest.mark.three
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 @pytest.mark.parametrize(
     "build",
@@ -74,7 +72,6 @@ def test_results_do_not_depend_on_the_number_of_ranks(build, solver):
         assert gap(multiplier, shared.multipliers[name]) < (1e-9 if solver == "direct" else 1e-6)
 
 
-@pytest.mark.mpi
 def test_a_second_run_starts_anew_and_a_later_start_goes_on():
     problem = heated_rod()
     whole = fesplit.solve(problem, end=0.2, step=0.01, correction="state")
@@ -83,7 +80,6 @@ def test_a_second_run_starts_anew_and_a_later_start_goes_on():
     assert gap(whole.fields["u"], rest.fields["u"]) < 1e-13
 
 
-@pytest.mark.mpi
 def test_a_convergence_study_measures_true_errors(folder):
     study = fesplit.convergence(heated_rod(), end=0.2, steps=[0.02, 0.01])
     run = fesplit.solve(heated_rod(), end=0.2, step=0.01)
@@ -121,7 +117,6 @@ def fails_alike(kind, message, problem, **options):
     assert len(set(WORLD.allgather(str(caught.value)))) == 1
 
 
-@pytest.mark.three
 class TestOneFaultEndsAllRanks:
     def test_a_nan_in_the_reaction_of_one_node(self):
         problem = heated_rod(

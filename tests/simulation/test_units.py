@@ -14,7 +14,6 @@ from support import field, gap, grid, laplacian, values
 
 import fesplit
 
-pytestmark = pytest.mark.mpi
 FACTORS = st.integers(-12, 12).map(lambda power: 10.0**power)
 SMALL = {name: replace(line, cells=60) for name, line in LINES.items() if name != "merging phases"}
 

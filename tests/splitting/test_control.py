@@ -38,7 +38,6 @@ def channel():
     return problem, study.reference.fields["u"]
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("build", [lambda: (heated_rod(), unsplit_rod(0.4)[0]), phases, channel])
 @pytest.mark.parametrize("scheme", ["multistep", "strang"])
 def test_the_error_falls_with_the_tolerance_and_stays_within_ten_times_it(build, scheme):
@@ -66,7 +65,6 @@ def test_a_run_lands_on_each_output_time_and_on_the_end(start, span, step, every
     assert gap(u, np.exp(-span)) < 1e-5
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     "control", [{"step": 0.3}, {"tolerance": 1e-6}, {"tolerance": 1e-6, "scheme": "strang"}]
 )

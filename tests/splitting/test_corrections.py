@@ -39,7 +39,6 @@ def rod_errors(exact, **options):
     return [gap(run.fields["u"], exact) for run in runs]
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_scheme_has_the_order_that_it_declares(exact, scheme):
     errors, order = rod_errors(exact, scheme=scheme), SCHEMES[scheme].order
@@ -47,7 +46,6 @@ def test_each_scheme_has_the_order_that_it_declares(exact, scheme):
     assert errors[-1] < {1: 5e-4, 2: 1e-5}[order]
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("correction", "order"),
     [
@@ -64,7 +62,6 @@ def test_strang_has_order_two_only_with_a_correction(exact, correction, order):
     assert errors[-1] < {1: 5e-4, 2: 1e-5}[order]
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("enclosed", [False, True])
 def test_stokes_has_order_two_in_velocity_and_pressure_only_with_a_correction(enclosed):
     problem = stokes((8, 8), enclosed=enclosed, drag=10)
@@ -100,7 +97,6 @@ def test_the_stable_corrections_have_order_two_on_the_papers_examples(build, end
     assert study.max_error[-1] < 1e-4
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("kind", ["mean", "ends"])
 @pytest.mark.parametrize("stiffness", [1e1, 1e4])
 @pytest.mark.filterwarnings("ignore:The result may be far off")
@@ -141,7 +137,6 @@ def test_auto_stays_accurate_on_stiff_reactions_where_state_does_not(kind, stiff
     assert unstable > 10
 
 
-@pytest.mark.mpi
 def test_auto_keeps_stokes_flow_bounded_under_stiff_drag():
     with pytest.warns(fesplit.FesplitWarning, match="fast exchange"):
         result = fesplit.solve(stokes(drag=1e5), end=0.5, step=0.05)

@@ -183,7 +183,8 @@ class _Document:
             import h5py
 
             name, _, dataset = text.rpartition(":")
-            with h5py.File(companion(folder, name), "r") as file:
+            # Some cluster file systems have no locks, and reading needs none.
+            with h5py.File(companion(folder, name), "r", locking=False) as file:
                 self._limit.require_values(file[dataset].size)
                 values = np.asarray(file[dataset])
         else:

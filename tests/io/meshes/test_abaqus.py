@@ -8,7 +8,6 @@ from support import WORLD, integrate
 import fesplit
 from fesplit.io.meshes.abaqus.elements import kind_of
 
-pytestmark = pytest.mark.mpi
 CORNERS = {
     "CPS3": [(0, 0, 0), (3, 0, 0), (0, 3, 0)],
     "CAX4R": [(0, 0, 0), (2, 0, 0), (2, 2, 0), (0, 2, 0)],

@@ -51,7 +51,6 @@ RIGHT = {
 }  # fmt: skip
 
 
-@pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore:.*the node set '(All|Copy)'")
 @pytest.mark.parametrize("name", sorted(path.name for path in SAMPLES.iterdir()))
 def test_each_sample_has_its_cells_vertices_measure_and_groups(groups, name):
@@ -62,7 +61,6 @@ def test_each_sample_has_its_cells_vertices_measure_and_groups(groups, name):
     assert domain.measure() == approx(measure, rel=1e-5)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize("name", [name for name, right in RIGHT.items() if right[0] > 3])
 def test_each_format_keeps_to_the_limit_on_cells(monkeypatch, name):
     monkeypatch.setattr(domains, "MAX_CELLS_PER_RANK", 1)
@@ -70,7 +68,6 @@ def test_each_format_keeps_to_the_limit_on_cells(monkeypatch, name):
         fesplit.read_mesh(SAMPLES / name)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("name", "old", "new"),
     [
@@ -116,7 +113,6 @@ def test_what_is_not_understood_is_named(read, name, old, new, message):
         read(name, (SAMPLES / name).read_bytes().replace(old.encode(), new.encode()))
 
 
-@pytest.mark.mpi
 def test_a_group_may_take_several_messages(monkeypatch, groups):
     monkeypatch.setattr(domains, "_KEYS_PER_MESSAGE", 3)
     assert groups(fesplit.read_mesh(SAMPLES / "text-4.0.msh")) == PLATE

@@ -9,7 +9,6 @@ import fesplit
 from fesplit.io.canvas import Canvas
 from fesplit.io.paraview import PvdSeries
 
-pytestmark = pytest.mark.mpi
 GRIDS = {
     "interval": (3,),
     "triangle": (2, 2),
