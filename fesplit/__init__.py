@@ -7,15 +7,15 @@ command line can answer without DOLFINx.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from fesplit.core.errors import FesplitError, FesplitWarning, InputError, SolveError
-from fesplit.core.version import VERSION
+from fesplit.errors import FesplitError, FesplitWarning, InputError, SolveError
+from fesplit.version import VERSION
 
 if TYPE_CHECKING:
     from fesplit.discretization.noise import noise
     from fesplit.discretization.regions import indicator
-    from fesplit.io.meshes.domain import Domain, read_mesh
     from fesplit.io.tables import table
     from fesplit.io.transfer import restore
+    from fesplit.meshes.domain import Domain, read_mesh
     from fesplit.model.constraints import (
         Coupling,
         Dirichlet,
@@ -46,7 +46,7 @@ __all__ = [
 ]  # fmt: skip
 _HOMES = {
     "discretization.regions": "indicator",
-    "io.meshes.domain": "Domain read_mesh",
+    "meshes.domain": "Domain read_mesh",
     "model.constraints": (
         "Coupling Dirichlet Divergence Integral Periodic Slip Subset Weak lumped_unknown"
     ),
@@ -68,7 +68,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         for module, names in _HOMES.items():
             if name in names.split():
-                importlib.import_module("fesplit.core.runtime").load_stack()
+                importlib.import_module("fesplit.runtime.stack").load_stack()
                 return getattr(importlib.import_module(f"fesplit.{module}"), name)
         raise AttributeError(f"module 'fesplit' has no attribute {name!r}")
 

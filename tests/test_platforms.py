@@ -10,7 +10,7 @@ from pytest import approx
 from support import WORLD, field, finish, grid, integrate, kill, launch, start, symbols
 
 import fesplit
-from fesplit.core.runtime import check_versions
+from fesplit.runtime.stack import check_versions
 
 FLOOR = """
 from mpi4py import MPI

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from fesplit.cases.operations import FUNCTIONS, Operation
-from fesplit.core.parallel import largest
+from fesplit.runtime.parallel import largest
 
 
 def resized(tensor: Any, size: int) -> Any:

@@ -11,7 +11,7 @@ from fesplit.cases.loading import located
 from fesplit.cases.schema import CaseFile, ConstraintTable, MonitorTable
 from fesplit.cases.symbols import Symbols
 from fesplit.cases.syntax import DECIMAL_COMMA
-from fesplit.core.errors import InputError, require_choice
+from fesplit.errors import InputError, require_choice
 
 _PLACE = {"on", "where", "dimension"}
 _MONITOR_KEYS = {

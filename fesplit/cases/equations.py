@@ -13,8 +13,8 @@ from fesplit.cases.geometry import boundary_sides, choose_field
 from fesplit.cases.loading import located
 from fesplit.cases.schema import BoundaryTable, CaseFile, FieldTable
 from fesplit.cases.symbols import Symbols
-from fesplit.core.errors import InputError, require_choice
 from fesplit.discretization.regions import holds_everywhere, quadrature
+from fesplit.errors import InputError, require_choice
 
 _NEGATIVE = "It is negative, which makes the problem ill-posed."
 

@@ -12,7 +12,7 @@ import ufl
 from fesplit.cases.loading import located
 from fesplit.cases.operations import FUNCTIONS, OPERATORS, Operation
 from fesplit.cases.syntax import DECIMAL_COMMA, Tree, parse
-from fesplit.core.errors import InputError, unknown
+from fesplit.errors import InputError, unknown
 
 
 @dataclass(frozen=True)

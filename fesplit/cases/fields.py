@@ -10,7 +10,7 @@ import fesplit
 from fesplit.cases.loading import beside, located
 from fesplit.cases.schema import Earlier, FieldTable
 from fesplit.cases.symbols import Symbols
-from fesplit.core.errors import InputError
+from fesplit.errors import InputError
 
 _OF_A_LUMPED_UNKNOWN = ("density", "initial", "linear", "reaction")
 

@@ -17,10 +17,10 @@ from fesplit.cases.loading import beside, located
 from fesplit.cases.schema import MeshTable, Placed
 from fesplit.cases.symbols import Symbols, number
 from fesplit.cases.syntax import DECIMAL_COMMA
-from fesplit.core.errors import InputError, require_choice
-from fesplit.core.limits import MAX_CELLS_PER_RANK
-from fesplit.core.parallel import anywhere, largest
 from fesplit.discretization.regions import boundary, exterior_sides
+from fesplit.errors import InputError, require_choice
+from fesplit.runtime.limits import MAX_CELLS_PER_RANK
+from fesplit.runtime.parallel import anywhere, largest
 
 _CELLS = {
     "interval": ["interval"],

@@ -11,8 +11,8 @@ from pydantic import BaseModel, ValidationError
 
 from fesplit.cases.schema import FORMAT, CaseFile
 from fesplit.cases.syntax import DECIMAL_COMMA
-from fesplit.core.errors import InputError, unknown
-from fesplit.core.text import decode
+from fesplit.errors import InputError, unknown
+from fesplit.runtime.text import decode
 
 MAX_BYTES = 1_000_000
 _ALTERNATIVES = {"step": "tolerance", "tolerance": "step", "on": "where", "where": "on"}

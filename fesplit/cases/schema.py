@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
 
-from fesplit.core.errors import unknown
+from fesplit.errors import unknown
 
 FORMAT = 1
 

@@ -19,8 +19,8 @@ from fesplit.cases.loading import beside, located
 from fesplit.cases.operations import FUNCTIONS, OPERATORS, Operation
 from fesplit.cases.schema import CaseFile, DataTable
 from fesplit.cases.syntax import names_in, parse
-from fesplit.core.errors import InputError
-from fesplit.core.parallel import anywhere, on_root
+from fesplit.errors import InputError
+from fesplit.runtime.parallel import anywhere, on_root
 
 RESERVED = ("x", "y", "z", "t", "pi", "normal")
 

@@ -5,7 +5,7 @@ from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
-from fesplit.core.errors import InputError
+from fesplit.errors import InputError
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 50

@@ -12,8 +12,8 @@ from fesplit.cases.geometry import outer_boundary, place
 from fesplit.cases.loading import located
 from fesplit.cases.schema import CaseFile, ConstraintTable, FieldTable, Placed
 from fesplit.cli.common import open_case, say
-from fesplit.core.parallel import total
 from fesplit.discretization.regions import bounding_box, entities_of
+from fesplit.runtime.parallel import total
 
 
 def main(options: argparse.Namespace) -> None:

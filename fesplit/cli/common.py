@@ -11,9 +11,9 @@ from mpi4py import MPI
 from fesplit.cases.building import Case, build_case
 from fesplit.cases.loading import load_case, located
 from fesplit.cases.schema import CaseFile
-from fesplit.core.errors import InputError
-from fesplit.core.parallel import on_root
-from fesplit.core.runtime import check_launcher
+from fesplit.errors import InputError
+from fesplit.runtime.parallel import on_root
+from fesplit.runtime.stack import check_launcher
 
 
 def say(text: str) -> None:

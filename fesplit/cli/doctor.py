@@ -12,17 +12,17 @@ from collections.abc import Callable
 from pathlib import Path
 
 import fesplit
-from fesplit.core import runtime
-from fesplit.core.errors import FesplitError, InputError
+from fesplit.errors import FesplitError, InputError
+from fesplit.runtime import stack
 
 
 def _versions() -> str:
-    runtime.load_stack()
-    return ", ".join(f"{name} {version}" for name, version in runtime.versions().items())
+    stack.load_stack()
+    return ", ".join(f"{name} {version}" for name, version in stack.versions().items())
 
 
 def _solvers() -> str:
-    runtime.load_stack()
+    stack.load_stack()
     from petsc4py import PETSc
 
     found = {
@@ -32,7 +32,7 @@ def _solvers() -> str:
 
 
 def _compiler() -> str:
-    command = runtime.find_compiler()
+    command = stack.find_compiler()
     if not Path(sysconfig.get_path("include"), "Python.h").exists():
         raise InputError(
             "Python.h is missing, and FFCx needs it. On Debian: apt install python3-dev."
@@ -43,7 +43,7 @@ def _compiler() -> str:
 
 def _trial() -> str:
     """Compile forms and a kernel, and solve u' = exp(−u) from zero with them."""
-    runtime.load_stack()
+    stack.load_stack()
     from mpi4py import MPI
 
     import ufl
@@ -59,17 +59,17 @@ def _trial() -> str:
 
 
 def _mpi() -> str:
-    runtime.load_stack()
+    stack.load_stack()
     from mpi4py import MPI
 
-    runtime.check_launcher()
+    stack.check_launcher()
     name, version = MPI.get_vendor()
     return f"{name} {'.'.join(map(str, version))}, {MPI.COMM_WORLD.size} rank(s) now"
 
 
 def _launcher() -> str:
-    runtime.load_stack()
-    if runtime.launched():
+    stack.load_stack()
+    if stack.launched():
         return "in use now"
     own = Path(sys.executable).with_name("mpirun")
     remedy = (
@@ -124,7 +124,7 @@ def main(options: argparse.Namespace) -> None:
         except FesplitError as error:
             line = f"FAILED: {error}"
             failed.append(name)
-        if runtime.launcher_rank() == 0:
+        if stack.launcher_rank() == 0:
             print(f"{name:<9} {line}", flush=True)
     if failed:
         raise InputError(f"These checks failed: {', '.join(failed)}. Their lines give the remedy.")

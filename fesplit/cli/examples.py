@@ -5,8 +5,8 @@ import tomllib
 from importlib.resources import files
 from pathlib import Path
 
-from fesplit.core.errors import InputError, require_choice
-from fesplit.core.runtime import launcher_rank
+from fesplit.errors import InputError, require_choice
+from fesplit.runtime.stack import launcher_rank
 
 
 def main(options: argparse.Namespace) -> None:

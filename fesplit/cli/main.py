@@ -15,9 +15,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from fesplit.core.errors import FesplitError, FesplitWarning, InputError
-from fesplit.core.runtime import launcher_rank, load_stack
-from fesplit.core.version import VERSION
+from fesplit.errors import FesplitError, FesplitWarning, InputError
+from fesplit.runtime.stack import launcher_rank, load_stack
+from fesplit.version import VERSION
 
 
 class _Parser(argparse.ArgumentParser):

@@ -5,8 +5,8 @@ import argparse
 from mpi4py import MPI
 
 from fesplit.cli.common import say
-from fesplit.core.runtime import check_launcher
 from fesplit.paper.report import report
+from fesplit.runtime.stack import check_launcher
 
 
 def main(options: argparse.Namespace) -> None:

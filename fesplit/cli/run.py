@@ -8,9 +8,9 @@ from mpi4py import MPI
 import fesplit
 from fesplit.cases.loading import located
 from fesplit.cli.common import as_json, open_case, say
-from fesplit.core.files import replacing
-from fesplit.core.parallel import on_root
-from fesplit.core.runtime import versions
+from fesplit.runtime.files import replacing
+from fesplit.runtime.parallel import on_root
+from fesplit.runtime.stack import versions
 
 SUMMARY_FORMAT = 1
 

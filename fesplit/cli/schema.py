@@ -4,7 +4,7 @@ import argparse
 import json
 
 from fesplit.cases.schema import CaseFile
-from fesplit.core.runtime import launcher_rank
+from fesplit.runtime.stack import launcher_rank
 
 
 def main(options: argparse.Namespace) -> None:

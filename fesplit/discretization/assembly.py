@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem, la
 
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Array, anywhere
+from fesplit.algebra.matrix import Matrix
 from fesplit.discretization.layout import Layout
+from fesplit.runtime.parallel import Array, anywhere
 
 type _Pair = tuple[Any, Any]
 type Pieces = dict[tuple[int, int], sp.csr_array]

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fesplit.core.parallel import Array, total
 from fesplit.discretization.forms import array_of, data_of
 from fesplit.discretization.nodes import nodal_values
 from fesplit.model.problem import Problem, terms_of
+from fesplit.runtime.parallel import Array, total
 
 
 class Changes:

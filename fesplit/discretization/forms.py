@@ -12,10 +12,10 @@ from ufl.algorithms import extract_arguments, extract_coefficients, extract_type
 from ufl.algorithms.analysis import extract_constants
 from ufl.algorithms.map_integrands import map_integrands
 
-from fesplit.core.errors import InputError
-from fesplit.core.parallel import Array, anywhere, total
 from fesplit.discretization.jit import compiled
+from fesplit.errors import InputError
 from fesplit.model.functions import Signal
+from fesplit.runtime.parallel import Array, anywhere, total
 
 
 def compile_form(comm: MPI.Comm, form: ufl.Form, label: str = "A form") -> fem.Form:

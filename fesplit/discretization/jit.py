@@ -18,8 +18,8 @@ import ffcx
 import ffcx.naming
 from dolfinx import default_scalar_type, jit
 
-from fesplit.core.errors import InputError, plainly
-from fesplit.core.parallel import together
+from fesplit.errors import InputError, plainly
+from fesplit.runtime.parallel import together
 
 # These follow the user's CFLAGS. Fast math, which is also the default of Intel's compiler, would
 # undo the rounding in `floor`.

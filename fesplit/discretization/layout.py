@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
-from fesplit.core.fields import Fields
-from fesplit.core.parallel import Array, Indices
+from fesplit.algebra.fields import Fields
 from fesplit.discretization.nodes import Nodes, assign, nodal_values
+from fesplit.runtime.parallel import Array, Indices
 
 
 class Layout:

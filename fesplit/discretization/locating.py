@@ -8,7 +8,7 @@ import basix
 import numpy as np
 from dolfinx import mesh as meshes
 
-from fesplit.core.parallel import Array, Indices, Mask, total
+from fesplit.runtime.parallel import Array, Indices, Mask, total
 
 # As shares of a cell's size: how far outside a point may lie, and how far a curved cell may bulge
 # beyond the box of its nodes.

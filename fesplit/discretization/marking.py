@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx import la
 from dolfinx import mesh as meshes
 
-from fesplit.core.errors import FesplitWarning, InputError
-from fesplit.core.parallel import Array, Indices, Mask, anywhere, largest, together
+from fesplit.errors import FesplitWarning, InputError
 from fesplit.model.regions import Marker, Region
+from fesplit.runtime.parallel import Array, Indices, Mask, anywhere, largest, together
 
 
 def mark(mesh: meshes.Mesh, marker: Marker, points: Array, label: str) -> Mask:

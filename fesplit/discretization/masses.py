@@ -8,9 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from fesplit.core.errors import InputError
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Array, anywhere, largest, total
+from fesplit.algebra.matrix import Matrix
 from fesplit.discretization.assembly import (
     Pieces,
     assemble_pieces,
@@ -24,9 +22,11 @@ from fesplit.discretization.forms import compile_form
 from fesplit.discretization.layout import Layout
 from fesplit.discretization.nodes import scalar_element, stored_components
 from fesplit.discretization.regions import bounding_box
+from fesplit.errors import InputError
 from fesplit.model.constraints import Coupling, Prescribed, is_lumped, is_nodal
 from fesplit.model.functions import number_of
 from fesplit.model.problem import Problem
+from fesplit.runtime.parallel import Array, anywhere, largest, total
 
 # Against this weight, a harmonic extension moves a lumped unknown by no more than rounding.
 _RIGID = 1e18

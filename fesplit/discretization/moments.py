@@ -7,8 +7,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fesplit.core.errors import InputError
-from fesplit.core.parallel import Array, Indices, together
 from fesplit.discretization.forms import (
     Tracked,
     as_expression,
@@ -17,7 +15,9 @@ from fesplit.discretization.forms import (
     data_of,
 )
 from fesplit.discretization.nodes import nodal_values
+from fesplit.errors import InputError
 from fesplit.model.problem import is_function
+from fesplit.runtime.parallel import Array, Indices, together
 
 
 def moment_function(

@@ -9,16 +9,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fesplit.core.errors import InputError, require_choice
-from fesplit.core.parallel import Array, total
 from fesplit.discretization.forms import as_expression, compile_expression, compile_form, integrate
 from fesplit.discretization.locating import locate
 from fesplit.discretization.nodes import Nodes, nodal_values
 from fesplit.discretization.pointwise import nodal_function
 from fesplit.discretization.regions import integral
+from fesplit.errors import InputError, require_choice
 from fesplit.model.constraints import Coupling, Periodic, Prescribed, Slip, is_lumped, is_nodal
 from fesplit.model.monitors import Monitor
 from fesplit.model.problem import Problem, vanishes
+from fesplit.runtime.parallel import Array, total
 
 _MOST_POINTS = 2000
 

@@ -8,13 +8,13 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from fesplit.core.errors import InputError
-from fesplit.core.parallel import Array, Indices, anywhere
 from fesplit.discretization.forms import Tracked, compile_expression, compile_form, data_of
 from fesplit.discretization.marking import mark
 from fesplit.discretization.regions import boundary, nodes_on, regions_of
+from fesplit.errors import InputError
 from fesplit.model.constraints import is_lumped, is_nodal
 from fesplit.model.regions import Where
+from fesplit.runtime.parallel import Array, Indices, anywhere
 
 
 def scalar_element(space: fem.FunctionSpace) -> Any:

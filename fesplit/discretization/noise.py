@@ -5,8 +5,8 @@ import hashlib
 import numpy as np
 from dolfinx import fem
 
-from fesplit.core.parallel import Array
 from fesplit.discretization.regions import bounding_box
+from fesplit.runtime.parallel import Array
 
 # Places are rounded to this share of the mesh, between levels that no regular node lies on.
 _GRAIN, _OFFSET = 2.0**-26, 0.3183

@@ -11,16 +11,16 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from fesplit.core.clock import Clock
-from fesplit.core.errors import SolveError
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Array, anywhere
+from fesplit.algebra.matrix import Matrix
 from fesplit.discretization.assembly import Pieces, assemble_load, assemble_pieces, is_finite, join
 from fesplit.discretization.forms import at_time, compile_form
 from fesplit.discretization.layout import Layout
 from fesplit.discretization.nodes import assign
 from fesplit.discretization.terms import derivative, fields_in
+from fesplit.errors import SolveError
 from fesplit.model.problem import vanishes
+from fesplit.runtime.clock import Clock
+from fesplit.runtime.parallel import Array, anywhere
 
 
 class FormTerms:

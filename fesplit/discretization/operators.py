@@ -10,11 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fesplit.core.clock import Clock
-from fesplit.core.errors import SolveError
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Array, Checks, Indices, anywhere, largest
-from fesplit.core.system import Block, ConstraintMatrix
+from fesplit.algebra.matrix import Matrix
 from fesplit.discretization.assembly import (
     Pieces,
     assemble_load,
@@ -37,9 +33,14 @@ from fesplit.discretization.masses import (
 from fesplit.discretization.nonlinear import FormTerms
 from fesplit.discretization.rows import Discrete
 from fesplit.discretization.terms import Terms
+from fesplit.errors import SolveError
 from fesplit.model.constraints import is_nodal
 from fesplit.model.functions import number_of
 from fesplit.model.problem import Problem, follows_time, is_factor
+from fesplit.runtime.clock import Clock
+from fesplit.runtime.parallel import Array, Checks, Indices, anywhere, largest
+from fesplit.system.block import Block
+from fesplit.system.constraints import ConstraintMatrix
 
 
 def build_block(

@@ -6,12 +6,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from fesplit.core.errors import InputError, unknown
-from fesplit.core.parallel import Array, Indices, together, total
 from fesplit.discretization.nodes import Nodes
 from fesplit.discretization.regions import nodes_on
+from fesplit.errors import InputError, unknown
 from fesplit.model.constraints import Periodic
 from fesplit.model.regions import Region
+from fesplit.runtime.parallel import Array, Indices, together, total
 
 _TOLERANCE = 1e-7
 

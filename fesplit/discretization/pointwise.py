@@ -13,14 +13,14 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from fesplit.core.errors import InputError
-from fesplit.core.graph import FUNCTIONS, Formula, Graph
-from fesplit.core.parallel import Array, Checks, Indices, raise_together
 from fesplit.discretization.forms import Tracked, as_expression, data_of
 from fesplit.discretization.nodes import Nodes, stored_components
+from fesplit.errors import InputError
 from fesplit.model.constraints import is_lumped
 from fesplit.model.functions import Signal, Tag
 from fesplit.model.problem import is_function
+from fesplit.runtime.parallel import Array, Checks, Indices, raise_together
+from fesplit.symbolic.graph import FUNCTIONS, Formula, Graph
 
 _OPERATORS = {
     nodes.Sum: "add",

@@ -9,11 +9,11 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from fesplit.core.errors import InputError
-from fesplit.core.parallel import Array, Indices, anywhere, total
 from fesplit.discretization.forms import compile_form, integrate
 from fesplit.discretization.marking import facets_of_cells, flags, marked_entities
+from fesplit.errors import InputError
 from fesplit.model.regions import Region, Where
+from fesplit.runtime.parallel import Array, Indices, anywhere, total
 
 _MAX_DEGREE = 20
 

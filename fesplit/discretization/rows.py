@@ -9,9 +9,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fesplit.core.errors import FesplitError, InputError
-from fesplit.core.parallel import Array, Indices, anywhere, largest, together, total
-from fesplit.core.system import DenseRow, NodalRows, Rows, SparseRows
 from fesplit.discretization.assembly import assemble_load, assemble_pieces, join
 from fesplit.discretization.forms import Tracked, as_expression, at_time, compile_form, data_of
 from fesplit.discretization.layout import Layout
@@ -21,8 +18,11 @@ from fesplit.discretization.periodic import periodic_pairs
 from fesplit.discretization.pointwise import nodal_function
 from fesplit.discretization.regions import integral, nodes_on, regions_of
 from fesplit.discretization.walls import slip_rows
+from fesplit.errors import FesplitError, InputError
 from fesplit.model import constraints as model
 from fesplit.model.problem import Problem, is_function, vanishes
+from fesplit.runtime.parallel import Array, Indices, anywhere, largest, together, total
+from fesplit.system.constraints import DenseRow, NodalRows, Rows, SparseRows
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import mesh as meshes
 
-from fesplit.core.components import connected_parts
-from fesplit.core.errors import FesplitWarning
-from fesplit.core.parallel import Array, exchange, total
+from fesplit.algebra.components import connected_parts
 from fesplit.discretization.locating import ASKEW, candidates
 from fesplit.discretization.regions import boundary, bounding_box
+from fesplit.errors import FesplitWarning
+from fesplit.runtime.parallel import Array, exchange, total
 
 # Gaps up to this share of a cell count as contact.
 _CONTACT = 1e-6

@@ -6,11 +6,6 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
-from fesplit.core.clock import Clock
-from fesplit.core.errors import InputError
-from fesplit.core.graph import Formula, Kinetics
-from fesplit.core.parallel import Array, together
-from fesplit.core.system import Block
 from fesplit.discretization.forms import as_expression, at_time
 from fesplit.discretization.layout import Layout
 from fesplit.discretization.nodes import Nodes
@@ -19,8 +14,13 @@ from fesplit.discretization.pointwise import Translator
 from fesplit.discretization.rows import Discrete, discretize
 from fesplit.discretization.seams import warn_of_seams
 from fesplit.discretization.terms import Terms, fields_in, sort_terms
+from fesplit.errors import InputError
 from fesplit.model.constraints import is_conserved
 from fesplit.model.problem import Problem
+from fesplit.runtime.clock import Clock
+from fesplit.runtime.parallel import Array, together
+from fesplit.symbolic.graph import Formula, Kinetics
+from fesplit.system.block import Block
 
 type _Link = Sequence[fem.Function]
 

@@ -9,15 +9,15 @@ import ufl.classes as ufl_nodes
 from dolfinx import fem
 from ufl.corealg.traversal import unique_post_traversal
 
-from fesplit.core.errors import InputError
-from fesplit.core.graph import Formula, Graph
-from fesplit.core.parallel import Array
-from fesplit.core.switches import switching_times
 from fesplit.discretization.nodes import Nodes
 from fesplit.discretization.pointwise import Translator
 from fesplit.discretization.regions import bounding_box
+from fesplit.errors import InputError
 from fesplit.model.constraints import is_lumped
 from fesplit.model.problem import Problem, terms_of
+from fesplit.runtime.parallel import Array
+from fesplit.symbolic.graph import Formula, Graph
+from fesplit.symbolic.switches import switching_times
 
 # The steps of a sequence that fills a box evenly: powers of the root of x⁴ = x + 1.
 _STRIDES = 1.2207440846 ** -np.arange(1.0, 4)

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import basix
 import numpy as np
 
-from fesplit.core.parallel import Array, Indices, Mask, exchange, offsets
 from fesplit.discretization.locating import ASKEW, geometry_element
 from fesplit.discretization.nodes import Nodes, scalar_element
 from fesplit.discretization.regions import exterior_sides
 from fesplit.model.regions import Where
+from fesplit.runtime.parallel import Array, Indices, Mask, exchange, offsets
 
 _CORNER = np.cos(np.radians(40))
 # The part of a normal that has to be new at a node, for it to give a further row.

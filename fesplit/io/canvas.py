@@ -9,9 +9,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fesplit.core.parallel import Array
 from fesplit.discretization.forms import compile_expression
 from fesplit.discretization.nodes import Nodes, nodal_values, stored_components
+from fesplit.runtime.parallel import Array
 
 
 def equispaced(cell: basix.CellType, degree: int, discontinuous: bool = False) -> Any:

@@ -11,11 +11,6 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, la
 
-from fesplit.core.errors import InputError
-from fesplit.core.files import replacing
-from fesplit.core.memory import Memory
-from fesplit.core.parallel import Array, largest, on_root, together
-from fesplit.core.version import VERSION
 from fesplit.discretization.layout import Layout
 from fesplit.discretization.locating import cell_numbers
 from fesplit.discretization.nodes import (
@@ -26,9 +21,14 @@ from fesplit.discretization.nodes import (
     local_values,
     nodal_values,
 )
+from fesplit.errors import InputError
 from fesplit.io.funnel import funnel
 from fesplit.io.ordering import Ordering, node_ordering
 from fesplit.model.constraints import is_nodal
+from fesplit.runtime.files import replacing
+from fesplit.runtime.parallel import Array, largest, on_root, together
+from fesplit.system.memory import Memory
+from fesplit.version import VERSION
 
 FORMAT = 2
 # As a share of the largest coordinate.

@@ -8,7 +8,7 @@ import shutil
 from pathlib import Path
 from typing import BinaryIO
 
-from fesplit.core.errors import InputError
+from fesplit.errors import InputError
 
 _RESULTS = (
     "checkpoint.npz", "solution.pvd", "frames", "solution*.bp", "history.csv", "history.png",

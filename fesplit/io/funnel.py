@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.core.parallel import together
+from fesplit.runtime.parallel import together
 
 # Before MPI 4, a message holds at most 2 GB.
 _MOST_BYTES = 2**30

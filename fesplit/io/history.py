@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.core.errors import InputError
-from fesplit.core.files import replacing
-from fesplit.core.parallel import Array, on_root
+from fesplit.errors import InputError
+from fesplit.runtime.files import replacing
+from fesplit.runtime.parallel import Array, on_root
 
 
 def _line(cells: Sequence[object]) -> bytes:

@@ -5,8 +5,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la
 
-from fesplit.core.parallel import Indices, exchange, offsets
 from fesplit.discretization.locating import ASKEW, cell_numbers, is_submesh
+from fesplit.runtime.parallel import Indices, exchange, offsets
 
 
 class Ordering:

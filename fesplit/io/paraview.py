@@ -10,12 +10,12 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from fesplit.core.errors import InputError
-from fesplit.core.files import replacing
 from fesplit.discretization.locating import cell_numbers
+from fesplit.errors import InputError
 from fesplit.io.canvas import Canvas
 from fesplit.io.funnel import funnel
 from fesplit.io.ordering import Ordering, node_numbers, node_ordering
+from fesplit.runtime.files import replacing
 
 # VTK's cell types of degree 1, of degree 2, and of any degree.
 CELL_TYPES = {

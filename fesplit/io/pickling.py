@@ -11,10 +11,10 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from fesplit.core.errors import InputError
-from fesplit.core.parallel import Array, Indices
 from fesplit.discretization.locating import is_submesh
 from fesplit.discretization.nodes import cell_values, local_values
+from fesplit.errors import InputError
+from fesplit.runtime.parallel import Array, Indices
 
 
 class _Call:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from fesplit.core.files import replacing
-from fesplit.core.parallel import Array
 from fesplit.io.canvas import Canvas
 from fesplit.io.sections import Section, sections
+from fesplit.runtime.files import replacing
+from fesplit.runtime.parallel import Array
 
 _MOST_PANELS = 12
 _ARROWS = 18

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fesplit.core.parallel import Array, Indices
 from fesplit.discretization.regions import bounding_box
 from fesplit.io.canvas import Canvas
+from fesplit.runtime.parallel import Array, Indices
 
 # Where the first k corners of a tetrahedron lie below a plane: the edges that its triangles join.
 _CUTS = {

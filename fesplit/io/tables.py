@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from fesplit.core.curve import Curve
-from fesplit.core.errors import InputError, unknown
-from fesplit.core.text import decode
+from fesplit.errors import InputError, unknown
 from fesplit.model.functions import look_up
+from fesplit.runtime.text import decode
+from fesplit.symbolic.curve import Curve
 
 _MOST_BYTES = 50_000_000
 _NUMBER = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]+([eEdD][-+]?\d+)?")

@@ -9,16 +9,16 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from fesplit.core.errors import InputError, require_choice
-from fesplit.core.limits import MAX_CELLS_PER_RANK
-from fesplit.core.parallel import Array, Indices, together
 from fesplit.discretization.locating import nearest_cells
 from fesplit.discretization.nodes import stored_components
+from fesplit.errors import InputError, require_choice
 from fesplit.io.canvas import equispaced
-from fesplit.io.meshes.raw import Limit
-from fesplit.io.meshes.vtk_xml import VtkFile
 from fesplit.io.paraview import CELL_TYPES
+from fesplit.meshes.raw import Limit
+from fesplit.meshes.vtk_xml import VtkFile
 from fesplit.model.constraints import is_lumped, is_nodal
+from fesplit.runtime.limits import MAX_CELLS_PER_RANK
+from fesplit.runtime.parallel import Array, Indices, together
 
 # Two meshes of a curved body differ by less than this share of a cell.
 _OVERHANG = 0.5

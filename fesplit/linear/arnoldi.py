@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fesplit.core.parallel import Array
+from fesplit.runtime.parallel import Array
 
 
 def arnoldi(

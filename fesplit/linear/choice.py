@@ -5,11 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from fesplit.core.errors import InputError
-from fesplit.core.matrix import Matrix
-from fesplit.core.nodal import NodalMatrix
-from fesplit.core.parallel import Array, total
-from fesplit.core.system import Block
+from fesplit.algebra.matrix import Matrix
+from fesplit.algebra.nodal import NodalMatrix
+from fesplit.errors import InputError
 from fesplit.linear.context import SolverContext
 from fesplit.linear.direct import factorize
 from fesplit.linear.elimination import Elimination
@@ -19,6 +17,8 @@ from fesplit.linear.pencil import StepMatrix
 from fesplit.linear.reduction import Saddle, pinned_rows
 from fesplit.linear.route import Route
 from fesplit.linear.stokes import StokesRoute
+from fesplit.runtime.parallel import Array, total
+from fesplit.system.block import Block
 
 # By dimension: the unknowns up to which a factor is too cheap to think about, and up to which it
 # pays if it serves many solves.

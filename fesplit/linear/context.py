@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from fesplit.core.errors import InputError, SolveError, plainly
+from fesplit.errors import InputError, SolveError, plainly
 
 PREFIX = "fesplit_"
 

@@ -7,12 +7,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.core.errors import InputError
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Indices
+from fesplit.algebra.matrix import Matrix
+from fesplit.errors import InputError
 from fesplit.linear.context import SolverContext
 from fesplit.linear.route import Route, new_ksp, set_up
 from fesplit.linear.triangular import Factors
+from fesplit.runtime.parallel import Indices
 
 # Up to this size in 2D, MUMPS spends most of a solve on other things than arithmetic.
 _MODEST = 50_000

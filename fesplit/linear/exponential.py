@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.linalg
 
-from fesplit.core.errors import InputError, SolveError
-from fesplit.core.parallel import Array, largest, total
+from fesplit.errors import InputError, SolveError
 from fesplit.linear.arnoldi import arnoldi
 from fesplit.linear.implicit import ImplicitSolver
+from fesplit.runtime.parallel import Array, largest, total
 
 SHIFT = 0.1
 _TOLERANCE = 1e-11

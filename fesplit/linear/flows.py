@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.core.errors import SolveError
-from fesplit.core.parallel import Array, total
-from fesplit.core.system import Block
+from fesplit.errors import SolveError
 from fesplit.linear import exponential
 from fesplit.linear.context import SolverContext
 from fesplit.linear.implicit import ImplicitSolver, RightInverse
+from fesplit.runtime.parallel import Array, total
+from fesplit.system.block import Block
 
 _GAMMA = 1 - 0.5**0.5
 

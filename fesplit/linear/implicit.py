@@ -7,14 +7,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Array, total
-from fesplit.core.system import Block
+from fesplit.algebra.matrix import Matrix
 from fesplit.linear.context import SolverContext
 from fesplit.linear.oblique import Oblique
 from fesplit.linear.pencil import StepMatrix
 from fesplit.linear.reduction import Reduction
 from fesplit.linear.saddle import SaddleSolver
+from fesplit.runtime.parallel import Array, total
+from fesplit.system.block import Block
 
 type RightInverse = str | Callable[[Array], Array]
 """The name of D⁻, or the function w ↦ D⁻D w."""

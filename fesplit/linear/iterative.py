@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.core.matrix import Matrix
+from fesplit.algebra.matrix import Matrix
 from fesplit.linear.context import SolverContext
 from fesplit.linear.route import Route, new_ksp, set_up
 

@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fesplit.core.errors import InputError, SolveError
-from fesplit.core.parallel import Array, total
-from fesplit.core.system import Block, ConstraintMatrix
+from fesplit.errors import InputError, SolveError
 from fesplit.linear.context import SolverContext
 from fesplit.linear.reduction import Reduction
 from fesplit.linear.saddle import SaddleSolver
+from fesplit.runtime.parallel import Array, total
+from fesplit.system.block import Block
+from fesplit.system.constraints import ConstraintMatrix
 
 _MOST_DIRECTIONS = 100
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from fesplit.core.matrix import Matrix
-from fesplit.core.nodal import NodalMatrix
-from fesplit.core.parallel import Array
+from fesplit.algebra.matrix import Matrix
+from fesplit.algebra.nodal import NodalMatrix
+from fesplit.runtime.parallel import Array
 
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 

@@ -8,12 +8,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.core.components import connected_parts
-from fesplit.core.errors import FesplitWarning, InputError
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Array, Checks, Indices, anywhere, largest, together, total
-from fesplit.core.system import Block, ConstraintMatrix, DenseRow, SparseRows
+from fesplit.algebra.components import connected_parts
+from fesplit.algebra.matrix import Matrix
+from fesplit.errors import FesplitWarning, InputError
 from fesplit.linear.elimination import Elimination
+from fesplit.runtime.parallel import Array, Checks, Indices, anywhere, largest, together, total
+from fesplit.system.block import Block
+from fesplit.system.constraints import ConstraintMatrix, DenseRow, SparseRows
 
 _DEPENDENT = 1e-9
 _AGREEMENT = 1e-9

@@ -4,8 +4,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.core.matrix import Lent, Matrix
-from fesplit.core.parallel import Array, anywhere
+from fesplit.algebra.matrix import Lent, Matrix
+from fesplit.runtime.parallel import Array, anywhere
 
 
 class _Repeated(Matrix):

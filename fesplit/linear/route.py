@@ -5,10 +5,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.core.errors import SolveError, plainly
-from fesplit.core.matrix import Matrix, as_vector, call
-from fesplit.core.parallel import Array, total
+from fesplit.algebra.matrix import Matrix, as_vector, call
+from fesplit.errors import SolveError, plainly
 from fesplit.linear.context import PREFIX, SolverContext
+from fesplit.runtime.parallel import Array, total
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()

@@ -8,10 +8,8 @@ from mpi4py import MPI
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from fesplit.core.matrix import Matrix
-from fesplit.core.nodal import NodalMatrix
-from fesplit.core.parallel import Array, magnitude, total
-from fesplit.core.system import Block
+from fesplit.algebra.matrix import Matrix
+from fesplit.algebra.nodal import NodalMatrix
 from fesplit.linear.choice import Reduced, choose_route, packed_route
 from fesplit.linear.context import SolverContext
 from fesplit.linear.packed.route import PackedRoute
@@ -19,6 +17,8 @@ from fesplit.linear.pencil import Pencil, StepMatrix
 from fesplit.linear.reduction import Reduction, pinned_rows
 from fesplit.linear.route import Route
 from fesplit.linear.units import field_units, singular_units
+from fesplit.runtime.parallel import Array, magnitude, total
+from fesplit.system.block import Block
 
 
 class SaddleSolver:

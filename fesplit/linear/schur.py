@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Array, total
+from fesplit.algebra.matrix import Matrix
 from fesplit.linear.reduction import Saddle
+from fesplit.runtime.parallel import Array, total
 
 
 def poisson_matrix(divergence: Matrix, mass: Matrix) -> Matrix:

@@ -7,8 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.core.errors import InputError, SolveError
-from fesplit.core.parallel import Array, largest, total
+from fesplit.errors import InputError, SolveError
 from fesplit.linear.arnoldi import arnoldi
 from fesplit.linear.choice import packable
 from fesplit.linear.context import SolverContext
@@ -16,6 +15,7 @@ from fesplit.linear.implicit import ImplicitSolver
 from fesplit.linear.packed.route import PackedRoute
 from fesplit.linear.pencil import Pencil, StepMatrix
 from fesplit.linear.saddle import SaddleSolver
+from fesplit.runtime.parallel import Array, largest, total
 
 # The factor by which a part of the matrix may differ from that of its preconditioner.
 _REACH = 8

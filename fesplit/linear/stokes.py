@@ -7,9 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.core.matrix import Lent, Matrix, call
-from fesplit.core.parallel import Array, total
-from fesplit.core.system import Block
+from fesplit.algebra.matrix import Lent, Matrix, call
 from fesplit.linear.context import SolverContext
 from fesplit.linear.direct import saddle_matrix
 from fesplit.linear.iterative import amg_defaults, krylov_defaults, use_multigrid
@@ -17,6 +15,8 @@ from fesplit.linear.reduction import Saddle
 from fesplit.linear.repeated import compressed, repeats
 from fesplit.linear.route import Route, new_ksp, set_up
 from fesplit.linear.schur import poisson_matrix, viscous_matrix, without_constants
+from fesplit.runtime.parallel import Array, total
+from fesplit.system.block import Block
 
 # The mean of diag(A) / diag(M) up to which a polynomial beats multigrid.
 _CHEBYSHEV_OVER_MULTIGRID = 12

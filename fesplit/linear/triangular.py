@@ -9,9 +9,9 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from fesplit.core.compiler import Record, load_bundled
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Array, Indices, anywhere, offsets
+from fesplit.algebra.matrix import Matrix
+from fesplit.runtime.compiler import Record, load_bundled
+from fesplit.runtime.parallel import Array, Indices, anywhere, offsets
 
 # A factor has to find a known solution to this share of its size.
 _ACCURACY = 1e-3

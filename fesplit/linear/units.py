@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fesplit.core.fields import Fields
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Array
+from fesplit.algebra.fields import Fields
+from fesplit.algebra.matrix import Matrix
 from fesplit.linear.pencil import StepMatrix
+from fesplit.runtime.parallel import Array
 
 
 def singular_units(fields: Fields, operator: Matrix, sizes: Array | None) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 
-from fesplit.core.errors import InputError
+from fesplit.errors import InputError
 from fesplit.model.regions import Where
 
 

@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 from ufl.algorithms.analysis import extract_constants
 from ufl.domain import extract_domains
 
-from fesplit.core.curve import Curve
+from fesplit.symbolic.curve import Curve
 
 # Adding and subtracting the first rounds a double to a whole number, and the second to zero.
 _ROUNDER, _HUGE = 1.5 * 2.0**52, 1e300

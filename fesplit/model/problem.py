@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
 
-from fesplit.core.errors import InputError, require_choice
+from fesplit.errors import InputError, require_choice
 from fesplit.model.constraints import Constraint, Coupling, Periodic, Slip, is_lumped, is_nodal
 from fesplit.model.functions import is_uniform
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from fesplit.core.parallel import Array, Indices
+from fesplit.runtime.parallel import Array, Indices
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from fesplit.core.errors import SolveError
-from fesplit.core.parallel import Array
+from fesplit.errors import SolveError
 from fesplit.linear.stepping import Accuracy
 from fesplit.multistep.control import Adaptive, gain
 from fesplit.multistep.coupled import Diverged
@@ -14,6 +13,7 @@ from fesplit.multistep.implicit import Candidate
 from fesplit.multistep.past import Past
 from fesplit.multistep.stepper import Multistep
 from fesplit.multistep.waves import longest_stable_step
+from fesplit.runtime.parallel import Array
 from fesplit.stepping.interface import Counts, Flows
 from fesplit.stepping.norm import ErrorNorm
 from fesplit.stepping.outlook import Outlook

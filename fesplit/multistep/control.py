@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from fesplit.core.clock import slack
+from fesplit.runtime.clock import slack
 
 # By order: how much a step may grow once, and how much time after time. The formulas lose their
 # stability at constant ratios of 2.41, 1.62, 1.28 and 1.13.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fesplit.core.errors import SolveError
-from fesplit.core.parallel import Array, Checks
+from fesplit.errors import SolveError
 from fesplit.multistep.history import History
 from fesplit.multistep.implicit import Attempt, Candidate, LinearPart
 from fesplit.multistep.nodal import NodalSystem
 from fesplit.reaction.flow import ReactionFlow
+from fesplit.runtime.parallel import Array, Checks
 from fesplit.stepping.norm import ErrorNorm
 
 # The share of the tolerance, or of a larger correction, that the iteration may leave.

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fesplit.core import passes
-from fesplit.core.parallel import Array
+from fesplit.algebra import passes
+from fesplit.runtime.parallel import Array
 
 HIGHEST_ORDER = 5
 _DEPTH = HIGHEST_ORDER + 1

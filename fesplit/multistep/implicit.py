@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from fesplit.core.matrix import Matrix
-from fesplit.core.nodal import NodalMatrix
-from fesplit.core.parallel import Array
+from fesplit.algebra.matrix import Matrix
+from fesplit.algebra.nodal import NodalMatrix
 from fesplit.linear.pencil import StepMatrix
 from fesplit.linear.stepping import Accuracy, StepSolver
+from fesplit.runtime.parallel import Array
 from fesplit.stepping.interface import Flows
 
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from fesplit.core.errors import SolveError
-from fesplit.core.parallel import Array, total
+from fesplit.errors import SolveError
 from fesplit.multistep.coupled import Diverged, allowance, first_guess
 from fesplit.multistep.history import History
 from fesplit.multistep.implicit import Attempt, Candidate, LinearPart
 from fesplit.multistep.nodal import NodalSystem
 from fesplit.reaction.flow import ReactionFlow
+from fesplit.runtime.parallel import Array, total
 from fesplit.stepping.norm import ErrorNorm
 
 # An iteration that contracts less than this gets a new matrix, unless only rounding is left.

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fesplit.core.nodal import NodalMatrix
-from fesplit.core.parallel import Array, total
-from fesplit.core.system import Block
+from fesplit.algebra.nodal import NodalMatrix
 from fesplit.reaction.flow import ReactionFlow
 from fesplit.reaction.linearised import Linearised
+from fesplit.runtime.parallel import Array, total
+from fesplit.system.block import Block
 
 
 class NodalSystem:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from fesplit.core.parallel import Array
 from fesplit.multistep.history import History
 from fesplit.multistep.implicit import Candidate
 from fesplit.multistep.split import linear_share, react
+from fesplit.runtime.parallel import Array
 from fesplit.stepping.interface import Flows
 
 

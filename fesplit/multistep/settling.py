@@ -7,10 +7,10 @@ other two are extrapolated back to the start.
 
 import numpy as np
 
-from fesplit.core.errors import SolveError
-from fesplit.core.parallel import Array, Mask, largest
+from fesplit.errors import SolveError
 from fesplit.linear.stepping import Accuracy
 from fesplit.multistep.implicit import Attempt, LinearPart
+from fesplit.runtime.parallel import Array, Mask, largest
 from fesplit.stepping.interface import Flows
 from fesplit.stepping.norm import ErrorNorm
 

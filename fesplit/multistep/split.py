@@ -8,11 +8,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fesplit.core import passes
-from fesplit.core.parallel import Array, Checks
+from fesplit.algebra import passes
 from fesplit.multistep.history import History
 from fesplit.multistep.implicit import Attempt, Candidate, LinearPart
 from fesplit.reaction.flow import ReactionFlow
+from fesplit.runtime.parallel import Array, Checks
 from fesplit.stepping.interface import Flows
 
 

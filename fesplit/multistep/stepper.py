@@ -7,9 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from fesplit.core.clock import slack
-from fesplit.core.memory import Memory
-from fesplit.core.parallel import Array
 from fesplit.linear.stepping import Accuracy
 from fesplit.multistep.control import Adaptive, Uniform
 from fesplit.multistep.coupled import coupled_step
@@ -20,8 +17,11 @@ from fesplit.multistep.newton import Newton
 from fesplit.multistep.past import Past
 from fesplit.multistep.settling import hidden_multipliers, settle
 from fesplit.multistep.split import split_step
+from fesplit.runtime.clock import slack
+from fesplit.runtime.parallel import Array
 from fesplit.stepping.interface import Counts, Flows
 from fesplit.stepping.norm import ErrorNorm
+from fesplit.system.memory import Memory
 
 # Reported states meet the constraints to this share of their field's size.
 _CONSTRAINTS = 1e-9

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from fesplit.core.errors import FesplitWarning, SolveError
+from fesplit.errors import FesplitWarning, SolveError
 from fesplit.linear.stepping import Accuracy
 from fesplit.multistep.control import Uniform
 from fesplit.multistep.coupled import Diverged

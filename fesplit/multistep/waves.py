@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from fesplit.core.parallel import anywhere, total
 from fesplit.linear.flows import LinearFlow
+from fesplit.runtime.parallel import anywhere, total
 
 # Order 5 amplifies a mode of frequency ω from τω = 0.71 on. The diagonal of a consistent mass
 # matrix underestimates ω, by √2 for a wave and a little more for transport.

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fesplit.core.errors import InputError
-from fesplit.core.parallel import on_root, together
+from fesplit.errors import InputError
 from fesplit.paper import printed, systems
 from fesplit.paper.experiments import Experiment, orders
+from fesplit.runtime.parallel import on_root, together
 
 type _Table = Mapping[tuple[str, str, str], Sequence[float]]
 

@@ -8,13 +8,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.core.errors import InputError, SolveError
-from fesplit.core.graph import Formula, Kinetics
-from fesplit.core.parallel import Array, Checks, Indices, magnitude, together, total
+from fesplit.errors import InputError, SolveError
 from fesplit.reaction.interpreted import NumpyKernel
 from fesplit.reaction.kernel import Kernel, Outcome, Task
 from fesplit.reaction.native import NativeKernel
 from fesplit.reaction.poles import Poles
+from fesplit.runtime.parallel import Array, Checks, Indices, magnitude, together, total
+from fesplit.symbolic.graph import Formula, Kinetics
 
 MAX_SPECIES = 128
 _MOST_PASSES = 6

@@ -6,9 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.core.parallel import Array, largest, total
 from fesplit.reaction import tableaux as rule
 from fesplit.reaction.kernel import Outcome, Task
+from fesplit.runtime.parallel import Array, largest, total
 
 type _Slope = Callable[[Array, float], Array]
 _NUDGE = 1e-8

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from fesplit.core.clock import Clock
-from fesplit.core.parallel import Array
+from fesplit.runtime.clock import Clock
+from fesplit.runtime.parallel import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fesplit.core.parallel import Array, Mask
+from fesplit.runtime.parallel import Array, Mask
 
 
 class Linearised:

@@ -7,11 +7,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.core.compiler import load_kernel
-from fesplit.core.graph import Formula
-from fesplit.core.parallel import Array
 from fesplit.reaction.kernel import Outcome, Task
 from fesplit.reaction.source import generate
+from fesplit.runtime.compiler import load_kernel
+from fesplit.runtime.parallel import Array
+from fesplit.symbolic.graph import Formula
 
 
 def _address(array: np.ndarray | None) -> int | None:

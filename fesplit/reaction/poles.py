@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fesplit.core.graph import Formula, Graph
-from fesplit.core.parallel import Array, Indices
+from fesplit.runtime.parallel import Array, Indices
+from fesplit.symbolic.graph import Formula, Graph
 
 # Across a pole, f jumps more between the closer pair of points; these are shares of the step.
 _OFFSETS = (2e-4, 2e-3)

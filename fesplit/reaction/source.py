@@ -6,10 +6,10 @@ from importlib.resources import files
 
 import numpy as np
 
-from fesplit.core.graph import Formula, Node
-from fesplit.core.parallel import Array
 from fesplit.reaction import tableaux
 from fesplit.reaction.poles import divisors
+from fesplit.runtime.parallel import Array
+from fesplit.symbolic.graph import Formula, Node
 
 
 @dataclass(frozen=True)

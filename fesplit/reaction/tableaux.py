@@ -5,7 +5,7 @@ Both are from Hairer and Wanner, Solving Ordinary Differential Equations I and I
 
 import numpy as np
 
-from fesplit.core.parallel import Array
+from fesplit.runtime.parallel import Array
 
 
 def _lower(*rows: list[float]) -> Array:

@@ -15,11 +15,11 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem
 
-from fesplit.core.errors import FesplitWarning, InputError, require_number
-from fesplit.core.parallel import largest, on_root
 from fesplit.discretization.forms import compile_form, integrate
+from fesplit.errors import FesplitWarning, InputError, require_number
 from fesplit.io.pictures import new_figure, save
 from fesplit.model.problem import Problem
+from fesplit.runtime.parallel import largest, on_root
 from fesplit.simulation.results import State
 from fesplit.simulation.settings import Options, Settings
 from fesplit.simulation.solve import solve

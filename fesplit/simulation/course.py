@@ -1,9 +1,8 @@
 """Leading a stepper from one time of interest to the next."""
 
-from fesplit.core.clock import slack
-from fesplit.core.memory import Memory
-from fesplit.core.parallel import Array
 from fesplit.model.problem import Problem
+from fesplit.runtime.clock import slack
+from fesplit.runtime.parallel import Array
 from fesplit.simulation.events import Steadiness, first_crossing
 from fesplit.simulation.initial import consistent_start
 from fesplit.simulation.integrator import Integrator
@@ -11,6 +10,7 @@ from fesplit.simulation.observer import Observer
 from fesplit.simulation.results import Reason, State
 from fesplit.simulation.schedule import Schedule
 from fesplit.simulation.settings import Settings
+from fesplit.system.memory import Memory
 
 
 class Course:

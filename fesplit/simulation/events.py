@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from fesplit.core.fields import Fields
-from fesplit.core.parallel import Array
+from fesplit.algebra.fields import Fields
+from fesplit.runtime.parallel import Array
 
 # A state is not steady while more than this share of a field may still change.
 _REMAINDER = 1e-2

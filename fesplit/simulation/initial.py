@@ -12,21 +12,21 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.core.errors import (
+from fesplit.discretization.layout import Layout
+from fesplit.discretization.nodes import assign, nodal_values
+from fesplit.discretization.system import DiscreteProblem
+from fesplit.errors import (
     FesplitError,
     FesplitWarning,
     InputError,
     require_choice,
     require_number,
 )
-from fesplit.core.parallel import Array, anywhere, together, total
-from fesplit.discretization.layout import Layout
-from fesplit.discretization.nodes import assign, nodal_values
-from fesplit.discretization.system import DiscreteProblem
 from fesplit.linear.context import SolverContext, user_options
 from fesplit.linear.flows import LinearFlow
 from fesplit.linear.implicit import RightInverse
 from fesplit.model.problem import Problem
+from fesplit.runtime.parallel import Array, anywhere, together, total
 from fesplit.stepping.interface import Flows, Stepper
 
 type _Choice = str | Callable[..., None] | None

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fesplit.core.errors import InputError, require_choice
-from fesplit.core.parallel import Array
 from fesplit.discretization.system import DiscreteProblem, call_nodal
 from fesplit.discretization.timeline import Timeline
+from fesplit.errors import InputError, require_choice
 from fesplit.linear.context import SolverContext, Work, user_options
 from fesplit.linear.flows import METHODS, LinearFlow
 from fesplit.model.problem import Problem
@@ -16,6 +15,7 @@ from fesplit.multistep.adaptive import AdaptiveMultistep, step_tolerance
 from fesplit.multistep.control import Adaptive, Uniform
 from fesplit.multistep.history import HIGHEST_ORDER
 from fesplit.reaction.flow import ReactionFlow
+from fesplit.runtime.parallel import Array
 from fesplit.simulation.initial import resolve_right_inverse
 from fesplit.simulation.settings import Settings
 from fesplit.splitting.control import AdaptiveSteps, FixedSteps

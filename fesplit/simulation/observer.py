@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from fesplit.core.parallel import total
 from fesplit.discretization.forms import set_time
 from fesplit.discretization.monitors import build_force, build_monitor
 from fesplit.discretization.nodes import copy_of
 from fesplit.model.constraints import is_lumped
 from fesplit.model.problem import Problem
+from fesplit.runtime.parallel import total
 from fesplit.simulation.initial import rewind
 from fesplit.simulation.integrator import Integrator
 from fesplit.simulation.results import State

@@ -7,10 +7,8 @@ from typing import Any, BinaryIO
 
 from dolfinx import fem
 
-from fesplit.core.errors import InputError
-from fesplit.core.memory import Memory
-from fesplit.core.parallel import on_root, together
 from fesplit.discretization.layout import Layout
+from fesplit.errors import InputError
 from fesplit.io.canvas import Canvas
 from fesplit.io.checkpoint import Checkpoints
 from fesplit.io.folder import claim_folder, clear_folder, release_folder
@@ -19,8 +17,10 @@ from fesplit.io.paraview import FORMATS, PvdSeries, VtxSeries
 from fesplit.io.pictures import arrange, field_panels, history_panels, profile_panels, save
 from fesplit.model.constraints import Divergence, Weak
 from fesplit.model.problem import Problem
+from fesplit.runtime.parallel import on_root, together
 from fesplit.simulation.results import State
 from fesplit.simulation.settings import Settings
+from fesplit.system.memory import Memory
 
 # Without `every`, a long run would fill the disk with a frame for each step.
 _MOST_FRAMES = 100

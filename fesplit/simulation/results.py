@@ -7,10 +7,10 @@ from typing import Any, Literal, Self
 
 from mpi4py import MPI
 
-from fesplit.core.parallel import Array, together
 from fesplit.io.canvas import Canvas
 from fesplit.io.pickling import portable
 from fesplit.io.pictures import arrange, field_panels, history_panels, profile_panels, save
+from fesplit.runtime.parallel import Array, together
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from fesplit.core.clock import slack
-from fesplit.core.errors import FesplitWarning, InputError, SolveError
-from fesplit.core.parallel import total
 from fesplit.discretization.changes import Changes
+from fesplit.errors import FesplitWarning, InputError, SolveError
 from fesplit.io.history import History
 from fesplit.model.constraints import Integral, is_lumped
 from fesplit.model.problem import Problem
+from fesplit.runtime.clock import slack
+from fesplit.runtime.parallel import total
 from fesplit.simulation.course import Course
 from fesplit.simulation.recorder import Recorder
 from fesplit.simulation.results import Result, State, Statistics

@@ -4,7 +4,7 @@ import bisect
 import math
 from collections.abc import Iterable
 
-from fesplit.core.clock import slack
+from fesplit.runtime.clock import slack
 from fesplit.simulation.settings import Settings
 
 

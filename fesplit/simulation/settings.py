@@ -8,7 +8,7 @@ from typing import Any, ClassVar, TypedDict
 
 import numpy as np
 
-from fesplit.core.errors import InputError, require_choice, require_number, unknown
+from fesplit.errors import InputError, require_choice, require_number, unknown
 from fesplit.io.paraview import FORMATS
 from fesplit.linear.flows import METHODS
 from fesplit.model.monitors import Monitor

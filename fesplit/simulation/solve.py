@@ -12,10 +12,10 @@ from petsc4py import PETSc
 
 from tqdm import tqdm
 
-from fesplit.core.errors import InputError
-from fesplit.core.parallel import total
-from fesplit.core.runtime import check_launcher, on_terminal
+from fesplit.errors import InputError
 from fesplit.model.problem import Problem
+from fesplit.runtime.parallel import total
+from fesplit.runtime.stack import check_launcher, on_terminal
 from fesplit.simulation.results import Result, State
 from fesplit.simulation.run import Run
 from fesplit.simulation.settings import InteractiveSettings, Options, Settings

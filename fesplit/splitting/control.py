@@ -4,9 +4,9 @@ import functools
 import math
 from typing import Any
 
-from fesplit.core.clock import slack
-from fesplit.core.errors import SolveError
-from fesplit.core.parallel import Array
+from fesplit.errors import SolveError
+from fesplit.runtime.clock import slack
+from fesplit.runtime.parallel import Array
 from fesplit.splitting.step import Splitting
 from fesplit.stepping.norm import ErrorNorm
 from fesplit.stepping.progress import Progress, too_short

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fesplit.core.errors import SolveError
-from fesplit.core.parallel import Array, largest, together, total
+from fesplit.errors import SolveError
 from fesplit.linear.flows import LinearFlow
 from fesplit.linear.implicit import ImplicitSolver
 from fesplit.reaction.flow import ReactionFlow
+from fesplit.runtime.parallel import Array, largest, together, total
 
 type NodalFunction = Callable[[Array, Array, Array, float], Array]
 

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from fesplit.core.errors import FesplitWarning
-from fesplit.core.parallel import Array
+from fesplit.errors import FesplitWarning
 from fesplit.reaction.linearised import Linearised
+from fesplit.runtime.parallel import Array
 from fesplit.stepping.interface import Flows
 
 _STIFF = 5

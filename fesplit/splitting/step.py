@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fesplit.core.errors import SolveError
-from fesplit.core.parallel import Array, anywhere
+from fesplit.errors import SolveError
 from fesplit.linear.flows import Method
+from fesplit.runtime.parallel import Array, anywhere
 from fesplit.splitting.corrections import Correction
 from fesplit.splitting.schemes import Scheme
 from fesplit.stepping.interface import Counts, Flows

@@ -1,9 +1,9 @@
 """The paper's splittings as a Stepper."""
 
-from fesplit.core.memory import Memory
-from fesplit.core.parallel import Array
+from fesplit.runtime.parallel import Array
 from fesplit.splitting.control import FixedSteps
 from fesplit.splitting.exchange import warn_of_fast_exchange
+from fesplit.system.memory import Memory
 
 _LONGEST_UNCHECKED = 16
 

@@ -7,11 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from fesplit.core.fields import Fields
-from fesplit.core.memory import Memory
-from fesplit.core.parallel import Array, Mask
+from fesplit.algebra.fields import Fields
 from fesplit.linear.flows import LinearFlow
 from fesplit.reaction.flow import ReactionFlow
+from fesplit.runtime.parallel import Array, Mask
+from fesplit.system.memory import Memory
 
 
 @dataclass

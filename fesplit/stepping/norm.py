@@ -6,9 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.core import passes
-from fesplit.core.parallel import Array, magnitude, total
+from fesplit.algebra import passes
 from fesplit.reaction.linearised import Linearised
+from fesplit.runtime.parallel import Array, magnitude, total
 from fesplit.stepping.interface import Flows
 
 # A field's scale follows its size down by this factor in a step, so that it outlasts a passage

@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.core.clock import slack
-from fesplit.core.errors import FesplitError
-from fesplit.core.parallel import Array, total
-from fesplit.core.system import Block
+from fesplit.errors import FesplitError
+from fesplit.runtime.clock import slack
+from fesplit.runtime.parallel import Array, total
 from fesplit.stepping.interface import Flows
+from fesplit.system.block import Block
 
 # Samples over the whole run: of expressions, which are cheap, and of Python functions.
 _FINE, _COARSE, _FEWEST = 2048, 128, 8

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from fesplit.core.errors import SolveError
+from fesplit.errors import SolveError
 
 _WINDOW = 500
 # Steps that would still be needed, and the windows without improvement after which that ends a

@@ -9,8 +9,8 @@ from pytest import approx
 from support import WORLD, field, gap, grid, laplacian, stokes, symbols, values
 
 import fesplit
-from fesplit.core import passes
-from fesplit.core.matrix import Matrix
+from fesplit.algebra import passes
+from fesplit.algebra.matrix import Matrix
 from fesplit.linear.packed.krylov import Krylov
 from fesplit.linear.packed.matrix import Packed
 from fesplit.linear.triangular import Factors

@@ -16,11 +16,11 @@ from scipy.linalg import expm, null_space
 from support import WORLD, field, gap, grid, heated_rod, laplacian, line_matrices, orders, stokes
 
 import fesplit
-from fesplit.core import parallel
-from fesplit.core.system import ConstraintMatrix, NodalRows
 from fesplit.linear.elimination import Elimination
 from fesplit.linear.packed.route import PackedRoute
 from fesplit.multistep.adaptive import AdaptiveMultistep
+from fesplit.runtime import parallel
+from fesplit.system.constraints import ConstraintMatrix, NodalRows
 
 
 @pytest.mark.parametrize(

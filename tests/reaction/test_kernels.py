@@ -13,10 +13,10 @@ from scipy.special import expi
 from support import WORLD, field, gap, grid, laplacian, nodal, symbols, values
 
 import fesplit
-from fesplit.core import compiler
-from fesplit.core.graph import FUNCTIONS, Graph
 from fesplit.discretization.system import DiscreteProblem
 from fesplit.reaction.flow import ReactionFlow
+from fesplit.runtime import compiler
+from fesplit.symbolic.graph import FUNCTIONS, Graph
 
 LANGUAGES = pytest.mark.parametrize("language", ["ufl", "numpy"])
 
@@ -188,9 +188,7 @@ def test_no_step_jumps_over_a_pole_but_a_removable_one_is_passed():
     assert gap(np.diff(expi(ends) - np.log(np.abs(ends)), axis=0), 2) < 1e-7
 
 
-def test_a_compiler_without_a_tuning_flag_or_with_fast_math_serves(
-    decay, monkeypatch, tmp_path
-):
+def test_a_compiler_without_a_tuning_flag_or_with_fast_math_serves(decay, monkeypatch, tmp_path):
     (old := tmp_path / "cc").write_text(
         '#!/bin/sh\ncase "$*" in *prefer-vector*) exit 1;; esac\nexec cc -ffast-math "$@"\n'
     )

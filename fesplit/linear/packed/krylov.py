@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.core.parallel import total
 from fesplit.linear.packed.matrix import Single
+from fesplit.runtime.parallel import total
 
 BEST = 1e-5
 """The least share of the residual that one solve can leave."""

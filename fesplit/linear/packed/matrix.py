@@ -9,9 +9,9 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse as sp
 
-from fesplit.core.compiler import Record, load_bundled
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Indices, exchange, offsets
+from fesplit.algebra.matrix import Matrix
+from fesplit.runtime.compiler import Record, load_bundled
+from fesplit.runtime.parallel import Indices, exchange, offsets
 
 type Single = npt.NDArray[np.float32]
 

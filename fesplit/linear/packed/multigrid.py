@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import Mask, offsets, total
+from fesplit.algebra.matrix import Matrix
 from fesplit.linear.packed.matrix import Packed, Single, aggregates
+from fesplit.runtime.parallel import Mask, offsets, total
 
 # A smoother damps this upper share of the spectrum, by a polynomial of this degree.
 _SMOOTHED, _DEGREE = 0.2, 2

@@ -7,11 +7,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.core.errors import SolveError
-from fesplit.core.matrix import Matrix
-from fesplit.core.nodal import NodalMatrix
-from fesplit.core.parallel import Array, offsets, total
-from fesplit.core.system import Block
+from fesplit.algebra.matrix import Matrix
+from fesplit.algebra.nodal import NodalMatrix
+from fesplit.errors import SolveError
 from fesplit.linear.context import Work
 from fesplit.linear.packed.krylov import BEST, Krylov
 from fesplit.linear.packed.matrix import Single
@@ -20,6 +18,8 @@ from fesplit.linear.packed.stokes import Stokes
 from fesplit.linear.pencil import StepMatrix
 from fesplit.linear.reduction import Saddle
 from fesplit.linear.repeated import repeats
+from fesplit.runtime.parallel import Array, offsets, total
+from fesplit.system.block import Block
 
 # Single precision loses the mass beside aK: a solve is good to this share, times their ratio.
 _ROUNDING = 1e-7

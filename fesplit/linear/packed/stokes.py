@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fesplit.core.matrix import Matrix
-from fesplit.core.parallel import total
+from fesplit.algebra.matrix import Matrix
 from fesplit.linear.packed.matrix import Packed, Single
 from fesplit.linear.packed.multigrid import Level
 from fesplit.linear.pencil import StepMatrix
 from fesplit.linear.reduction import Saddle
 from fesplit.linear.schur import poisson_matrix, viscous_matrix, without_constants
+from fesplit.runtime.parallel import total
 
 _REACH = 200
 

@@ -1,0 +1,1 @@
+"""Distributed vectors and sparse matrices."""

@@ -1,0 +1,185 @@
+"""PETSc matrices that act on NumPy arrays of owned entries."""
+
+import weakref
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from fesplit.runtime.parallel import Array, Indices, anywhere, offsets
+
+
+class Matrix:
+    """A distributed sparse matrix. Every method is collective.
+
+    Attributes:
+        mat: The PETSc matrix.
+        comm: Its ranks.
+    """
+
+    def __init__(self, comm: MPI.Comm, mat: PETSc.Mat) -> None:
+        self.comm = comm
+        self.mat = mat
+        self.rows, self.columns = mat.getLocalSize()
+
+    @classmethod
+    def from_rows(cls, comm: MPI.Comm, rows: sp.csr_array, columns: int) -> "Matrix":
+        """Build from the owned rows, with global column numbers; `columns` are owned here."""
+        rows.sum_duplicates()
+        index = PETSc.IntType
+        csr = (
+            rows.indptr.astype(index, copy=False),
+            rows.indices.astype(index, copy=False),
+            rows.data,
+        )
+        size = ((rows.shape[0], None), (columns, None))
+        return cls(comm, PETSc.Mat().createAIJ(size, csr=csr, comm=comm))
+
+    @classmethod
+    def from_entries(
+        cls, comm: MPI.Comm, shape: tuple[int, int], rows: Indices, columns: Indices, values: Array
+    ) -> "Matrix":
+        """Build from local row numbers and global column numbers; `shape` is the owned one."""
+        width = max(int(offsets(comm, shape[1])[-1]), 1)
+        entries = sp.csr_array((values, (rows, columns)), shape=(shape[0], width))
+        return cls.from_rows(comm, entries, shape[1])
+
+    @classmethod
+    def from_diagonal(cls, comm: MPI.Comm, values: Array) -> "Matrix":
+        """Build a diagonal matrix that stores its zeros too."""
+        rows = np.arange(len(values))
+        start = offsets(comm, len(values))[comm.rank]
+        return cls.from_entries(comm, (len(values), len(values)), rows, start + rows, values)
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        right, left = self.mat.createVecs()
+        return right, left
+
+    def __matmul__(self, x: Array) -> Array:
+        return call(self.mat.mult, self._vectors, x, np.empty(self.rows))
+
+    def transposed(self, y: Array) -> Array:
+        """Return Aᵀy."""
+        return call(self.mat.multTranspose, self._vectors[::-1], y, np.empty(self.columns))
+
+    def add_product(self, x: Array, y: Array) -> None:
+        """Add Ax to y."""
+        call(lambda right, left: self.mat.multAdd(right, left, left), self._vectors, x, y)
+
+    def plus(self, factor: float, other: "Matrix | None") -> "Matrix":
+        """Return A + factor · other as a new matrix."""
+        result = self.mat.copy()
+        if other is not None and factor != 0:
+            result.axpy(factor, other.mat, structure=PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        return Matrix(self.comm, result)
+
+    def times(self, other: "Matrix") -> "Matrix":
+        """Return the product of two matrices."""
+        return Matrix(self.comm, self.mat.matMult(other.mat))
+
+    def transpose(self) -> "Matrix":
+        """Return Aᵀ as a new matrix."""
+        return Matrix(self.comm, self.mat.transpose(PETSc.Mat()))
+
+    def scaled(self, left: Array | None = None, right: Array | None = None) -> "Matrix":
+        """Return diag(left) A diag(right) as a new matrix."""
+        result = Matrix(self.comm, self.mat.copy())
+        result.rescale(left, right)
+        return result
+
+    def owned(self) -> sp.csr_array:
+        """Return a copy of the owned rows, with global column numbers. Not collective."""
+        return sp.csr_array(self.mat.getValuesCSR()[::-1], (self.rows, self.mat.getSize()[1]))
+
+    def absolute(self) -> "Matrix":
+        """Return the magnitudes of the entries as a new matrix."""
+        return Matrix.from_rows(self.comm, abs(self.owned()), self.columns)
+
+    def diagonal_blocks(self, parts: Sequence[slice]) -> "Matrix":
+        """Return a new matrix without the entries that couple consecutive parts of each rank."""
+        first = self.mat.getOwnershipRange()[0]
+        edges = np.concatenate(self.comm.allgather([first + part.start for part in parts]))
+        whole = self.owned()
+        bands = [whole[part] for part in parts]
+        for k, band in enumerate(bands):
+            band.data[
+                (np.searchsorted(edges, band.indices, side="right") - 1) % len(parts) != k
+            ] = 0
+            band.eliminate_zeros()
+        return Matrix.from_rows(self.comm, sp.vstack(bands, format="csr"), self.columns)
+
+    def diagonal(self) -> Array:
+        """Return the owned part of the diagonal."""
+        self.mat.getDiagonal(self._vectors[1])
+        return np.array(self._vectors[1].array_r)
+
+    def rescale(self, left: Array | None, right: Array | None, added: Array | None = None) -> None:
+        """Replace A by diag(left) A diag(right) + diag(added)."""
+        columns, rows = self._vectors
+        for vector, values in ((rows, left), (columns, right)):
+            vector.array_w[:] = 1 if values is None else values
+        self.mat.diagonalScale(None if left is None else rows, None if right is None else columns)
+        if added is not None:
+            rows.array_w[:] = added
+            self.mat.setDiagonal(rows, PETSc.InsertMode.ADD_VALUES)
+
+    def entries(self) -> int:
+        """Return the number of stored entries."""
+        return int(self.mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
+    def row_norms(self) -> Array:
+        """Return the 1-norm of each owned row."""
+        starts, _, values = self.mat.getValuesCSR()
+        rows = np.repeat(np.arange(self.rows), np.diff(starts))
+        return np.bincount(rows, np.abs(values), self.rows).astype(np.float64)
+
+    def is_symmetric(self) -> bool:
+        """Compare A and Aᵀ on a random vector, row by row."""
+        x = np.random.default_rng(self.comm.rank).uniform(-1, 1, self.rows)
+        product = self @ x
+        scale = np.abs(self.diagonal()) + np.abs(product)
+        equal = np.abs(product - self.transposed(x)) <= 1e-12 * scale
+        return not anywhere(self.comm, not equal.all())
+
+
+class Lent:
+    """Stands in for the Python context of a PETSc object, whose owner has to keep it alive.
+
+    In parallel, PETSc frees objects in a collective sweep, and loses track of those that are let
+    go during the sweep. So a context that holds PETSc objects must not die with its object.
+    """
+
+    def __init__(self, context: object) -> None:
+        self._context = weakref.ref(context)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context(), name)
+
+
+def as_vector(comm: MPI.Comm, values: Array) -> PETSc.Vec:
+    """Wrap an array in a PETSc vector, without a copy."""
+    return PETSc.Vec().createWithArray(values, size=(len(values), None), comm=comm)
+
+
+def call(
+    operation: Callable[[PETSc.Vec, PETSc.Vec], object],
+    vectors: tuple[PETSc.Vec, ...],
+    x: Array,
+    y: Array,
+) -> Array:
+    """Run a PETSc operation from x to y, lending both arrays to `vectors`; return y."""
+    source, target = vectors
+    source.placeArray(np.ascontiguousarray(x))
+    target.placeArray(y)
+    try:
+        operation(source, target)
+    finally:
+        source.resetArray()
+        target.resetArray()
+    return y

@@ -1,0 +1,60 @@
+"""The functions of passes.c. None is collective."""
+
+import ctypes
+from collections.abc import Sequence
+from ctypes import c_double, c_int64, c_void_p
+from functools import cache
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fesplit.runtime.compiler import load_bundled
+from fesplit.runtime.parallel import Array, Indices
+
+
+def prepare(comm: MPI.Comm) -> ctypes.CDLL:
+    """Compile the passes ahead of their use, so that one rank does it for all. Collective."""
+    return load_bundled(comm, "fesplit.algebra", "passes.c")
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    library = prepare(MPI.COMM_SELF)
+    library.combine.argtypes = [*[c_int64] * 3, *[c_void_p] * 3]
+    library.measure.argtypes = [c_int64, *[c_void_p] * 2, *[c_int64] * 2, *[c_double] * 2, c_void_p]
+    library.label.argtypes = [c_int64, c_void_p, c_void_p, c_int64, c_void_p]
+    library.label.restype = c_int64
+    return library
+
+
+def combine(weights: Array, rows: Array) -> Array:
+    """Return `weights @ rows`, without reading the rows whose weights are zero."""
+    weights, rows = (np.ascontiguousarray(x, np.float64) for x in (weights, rows))
+    result = np.empty((*weights.shape[:-1], rows.shape[1]))
+    addresses = (x.ctypes.data for x in (weights, rows, result))
+    _library().combine(weights.size // len(rows), *rows.shape, *addresses)
+    return result
+
+
+def weighted_maxima(
+    errors: Sequence[Array], u: Array, spans: Sequence[slice], absolute: Array, relative: float
+) -> list[float]:
+    """Return the largest |error| / (absolute + relative · |u|) of each; a NaN counts as infinite.
+
+    Each of the `spans` has its own `absolute`.
+    """
+    u, *errors = (np.ascontiguousarray(x, np.float64) for x in (u, *errors))
+    rows, norms = np.array([x.ctypes.data for x in errors], np.uintp), np.zeros(len(errors))
+    arrays = len(rows), rows.ctypes.data, u.ctypes.data
+    for span, small in zip(spans, absolute, strict=True):
+        _library().measure(*arrays, span.start, span.stop, small, relative, norms.ctypes.data)
+    return [x if x == x else np.inf for x in norms.tolist()]
+
+
+def labels(tails: Indices, heads: Indices, size: int) -> tuple[int, Indices]:
+    """Return the number of connected parts of a graph, and the part of each node."""
+    tails, heads = (np.ascontiguousarray(x, np.int64) for x in (tails, heads))
+    found = np.empty(size, np.int64)
+    edges = len(tails), tails.ctypes.data, heads.ctypes.data
+    return _library().label(*edges, size, found.ctypes.data), found

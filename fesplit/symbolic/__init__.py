@@ -1,0 +1,1 @@
+"""Expression graphs, tables, and the times at which they switch."""

@@ -1,0 +1,116 @@
+"""The discrete system M u' + K u + N(u, t) + Bᵀλ = F(t), B u = G(t), free of finite elements."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fesplit.algebra.fields import Fields
+from fesplit.algebra.matrix import Matrix
+from fesplit.runtime.parallel import Array, Indices, magnitude
+from fesplit.system.constraints import ConstraintMatrix
+
+
+class Nonlinear(Protocol):
+    """The term N(u, t) of a block. The methods are collective.
+
+    Attributes:
+        latest: What `jacobian` returned last.
+    """
+
+    latest: Matrix | None
+
+    def residual(self, u: Array, t: float) -> Array:
+        """Return N."""
+
+    def jacobian(self, u: Array, t: float) -> Matrix:
+        """Return N′."""
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Unknowns that the linear flow couples with each other, and with no others.
+
+    The callables are collective. Those that take the time return the same object for as long
+    as its value is the same, and callers must not write to it.
+
+    Attributes:
+        fields: Its fields.
+        span: The block's place in the state.
+        species: The place in the block of each component, by its name.
+        dimension: The dimension of the mesh.
+        inert: Whether the block has no K, N, F or B, so that it needs no solve.
+        algebraic: Whether M may be singular: it has zeros on its diagonal, or couples fields.
+        nodal: Whether all unknowns are point values.
+        mass: Gives M.
+        metric: Gives the scalar product of projections: M, or the mass of density 1 in its place.
+        nonlinear: N, or None for zero.
+        stiffness: Gives K(t), or None for zero.
+        source: Gives F(t), or None for zero.
+        constraints: B.
+        acts_on: For each constraint, the positions of its fields.
+        values: Gives G(t).
+        timed: Whether G may depend on time.
+        extent: Gives the size that each field's prescribed values have anywhere on the mesh. That
+            shows whether a small value in G is a rounding error.
+        laplacian: Gives the energy that harmonic extensions minimise.
+        coarsening: Gives the interpolation from degree 1, or None if there is none to do.
+        ramp: Gives a function that varies as slowly as the domain allows, with mean zero.
+    """
+
+    fields: Fields
+    span: slice | Indices
+    species: Mapping[str, slice]
+    dimension: int
+    inert: bool
+    algebraic: bool
+    nodal: bool
+    mass: Callable[[], Matrix]
+    metric: Callable[[], Matrix]
+    nonlinear: Nonlinear | None
+    stiffness: Callable[[float], Matrix | None]
+    source: Callable[[float], Array | None]
+    constraints: ConstraintMatrix
+    acts_on: Mapping[str, Sequence[int]]
+    values: Callable[[float], Array]
+    timed: bool
+    extent: Callable[[float], Array]
+    laplacian: Callable[[], Matrix]
+    coarsening: Callable[[], Matrix | None]
+    ramp: Callable[[], Array]
+
+    @property
+    def name(self) -> str:
+        """The names of the fields."""
+        return ", ".join(self.fields.names)
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the block."""
+        return self.constraints.comm
+
+    def tangents(self, t: float) -> list[Matrix]:
+        """Return K and the latest N′, as far as there are any."""
+        found = [self.stiffness(t), self.nonlinear and self.nonlinear.latest]
+        return [item for item in found if isinstance(item, Matrix)]
+
+    def force(self, u: Array, t: float) -> Array:
+        """Return F − K u − N(u)."""
+        source, stiffness = self.source(t), self.stiffness(t)
+        force = np.zeros(len(u)) if stiffness is None else -(stiffness @ u)
+        if source is not None:
+            force += source
+        if self.nonlinear is not None:
+            force -= self.nonlinear.residual(u, t)
+        return force
+
+    def demands(self, values: Array) -> Array:
+        """Return the largest constraint value on this rank for each field, in its units."""
+        sizes, constraints = np.zeros(len(self.fields.names)), self.constraints
+        for name, rows in constraints.spans.items():
+            field = self.acts_on[name][0]
+            sizes[field] = max(sizes[field], magnitude(values[rows] / constraints.row_norms[rows]))
+        return sizes
