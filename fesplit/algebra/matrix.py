@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from fesplit.runtime.parallel import Array, Indices, anywhere, offsets
+from fesplit.runtime.parallel import Array, Indices, Mask, anywhere, offsets
 
 
 class Matrix:
@@ -101,18 +101,29 @@ class Matrix:
         """Return the magnitudes of the entries as a new matrix."""
         return Matrix.from_rows(self.comm, abs(self.owned()), self.columns)
 
-    def diagonal_blocks(self, parts: Sequence[slice]) -> "Matrix":
-        """Return a new matrix without the entries that couple consecutive parts of each rank."""
-        first = self.mat.getOwnershipRange()[0]
-        edges = np.concatenate(self.comm.allgather([first + part.start for part in parts]))
-        whole = self.owned()
-        bands = [whole[part] for part in parts]
-        for k, band in enumerate(bands):
-            band.data[
-                (np.searchsorted(edges, band.indices, side="right") - 1) % len(parts) != k
-            ] = 0
-            band.eliminate_zeros()
-        return Matrix.from_rows(self.comm, sp.vstack(bands, format="csr"), self.columns)
+    def diagonal_blocks(self, starts: Indices) -> "Matrix":
+        """Return a new matrix without the entries between parts, which each rank `starts` so."""
+        first, rows = self.mat.getOwnershipRange()[0], self.owned()
+        edges = np.concatenate(self.comm.allgather(first + starts))
+        own = (np.searchsorted(starts, np.arange(self.rows), side="right") - 1).astype(np.int16)
+        parts = np.concatenate([np.arange(len(starts), dtype=np.int16)] * self.comm.size)
+        others = parts[np.searchsorted(edges, rows.indices, side="right") - 1]
+        outside = others != np.repeat(own, np.diff(rows.indptr))
+        if not anywhere(self.comm, outside.any()):
+            return self
+        rows.data[outside] = 0
+        rows.eliminate_zeros()
+        return Matrix.from_rows(self.comm, rows, self.columns)
+
+    def part(self, rows: Mask, columns: Mask) -> "Matrix":
+        """Return some of the owned rows and columns as a new matrix."""
+        ranges = self.mat.getOwnershipRange(), self.mat.getOwnershipRangeColumn()
+        numbers = (
+            (start + np.flatnonzero(mask)).astype(PETSc.IntType)
+            for (start, _), mask in zip(ranges, (rows, columns), strict=True)
+        )
+        sets = (PETSc.IS().createGeneral(item, comm=self.comm) for item in numbers)
+        return Matrix(self.comm, self.mat.createSubMatrix(*sets))
 
     def diagonal(self) -> Array:
         """Return the owned part of the diagonal."""
@@ -139,13 +150,29 @@ class Matrix:
         rows = np.repeat(np.arange(self.rows), np.diff(starts))
         return np.bincount(rows, np.abs(values), self.rows).astype(np.float64)
 
+    @cached_property
+    def is_diagonal(self) -> bool:
+        """Whether a matrix that stores its diagonal stores nothing else."""
+        return bool(self.entries() == self.mat.getSize()[0])
+
+    @cached_property
     def is_symmetric(self) -> bool:
-        """Compare A and Aᵀ on a random vector, row by row."""
+        """Whether A and Aᵀ agree on a random vector, row by row, when this is first asked."""
         x = np.random.default_rng(self.comm.rank).uniform(-1, 1, self.rows)
         product = self @ x
         scale = np.abs(self.diagonal()) + np.abs(product)
         equal = np.abs(product - self.transposed(x)) <= 1e-12 * scale
         return not anywhere(self.comm, not equal.all())
+
+
+def nested(blocks: Sequence[Sequence[Matrix | None]]) -> Matrix:
+    """Assemble a matrix from blocks. Each rank's rows of these follow each other."""
+    first = blocks[0][0]
+    assert first is not None
+    if len(blocks) == 1:
+        return first
+    nest = PETSc.Mat().createNest([[x and x.mat for x in row] for row in blocks], comm=first.comm)
+    return Matrix(first.comm, nest.convert("aij", PETSc.Mat()))
 
 
 class Lent:

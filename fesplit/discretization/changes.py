@@ -10,19 +10,19 @@ from fesplit.discretization.nodes import nodal_values
 from fesplit.model.problem import Problem, terms_of
 from fesplit.runtime.parallel import Array, total
 
+type _Reader = Callable[[], Sequence[Array]]
+
 
 class Changes:
     """Compares a problem with an earlier look at it. All methods are collective.
 
-    Args:
-        problem: The problem.
-        samples: Gives the present values of the user's Python functions, whose data are hidden.
+    Their `samples` give the present values of the user's Python functions, whose data are hidden.
     """
 
-    def __init__(self, problem: Problem, samples: Callable[[], Sequence[Array]]) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._comm = problem.mesh.comm
 
-        def reader(terms: Iterable[Any]) -> Callable[[], Sequence[Array]]:
+        def reader(terms: Iterable[Any]) -> _Reader:
             own = {id(item) for item in (problem.time, *problem.fields)}
             data = [item for item in data_of(terms) if id(item) not in own]
             return lambda: [array_of(item) for item in data]
@@ -36,21 +36,24 @@ class Changes:
             "fields": lambda: [nodal_values(field) for field in problem.fields],
             "operators": reader([*problem.mass.values(), *rows]),
             "data": reader(terms_of(problem)),
-            "functions": samples,
         }
         self._seen: list[list[Array]] = []
 
-    def look(self) -> None:
+    def look(self, samples: _Reader) -> None:
         """Remember the present values."""
-        self._seen = [[np.array(item) for item in read()] for read in self._readers.values()]
+        self._seen = [
+            [np.array(item) for item in read()] for read in (*self._readers.values(), samples)
+        ]
 
-    def found(self) -> set[str]:
+    def found(self, samples: _Reader) -> set[str]:
         """Name what has changed: "fields", "operators" (M or B), "data" or "functions"."""
         differs = [
             not all(
                 np.array_equal(*pair, equal_nan=True) for pair in zip(read(), seen, strict=True)
             )
-            for read, seen in zip(self._readers.values(), self._seen, strict=True)
+            for read, seen in zip((*self._readers.values(), samples), self._seen, strict=True)
         ]
         flags = total(self._comm, differs)
-        return {name for name, flag in zip(self._readers, flags, strict=True) if flag}
+        return {
+            name for name, flag in zip((*self._readers, "functions"), flags, strict=True) if flag
+        }

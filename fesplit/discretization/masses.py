@@ -162,3 +162,14 @@ def coarsening(layout: Layout) -> Matrix | None:
         piece = interpolation_pieces(_scalar_space(coarse[-1]), _scalar_space(field))
         terms[field, coarse[-1]] = repeated(piece, field)
     return join(layout, Layout(coarse), terms)
+
+
+def auxiliary_spaces(field: fem.Function) -> tuple[Matrix, Matrix]:
+    """Return the gradient of scalars and the interpolation of vectors, both into H(curl)."""
+    space, element = field.function_space, ("Lagrange", field.ufl_element().degree)
+    scalars, vectors = (fem.functionspace(space.mesh, (*element, x)) for x in ((), field.ufl_shape))
+    gradient = fem.petsc.discrete_gradient(scalars, space)
+    interpolation = fem.petsc.interpolation_matrix(vectors, space)
+    gradient.assemble()
+    interpolation.assemble()
+    return Matrix(space.mesh.comm, gradient), Matrix(space.mesh.comm, interpolation)

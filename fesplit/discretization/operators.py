@@ -22,6 +22,7 @@ from fesplit.discretization.assembly import (
 from fesplit.discretization.forms import Tracked, at_time, compile_form, data_of
 from fesplit.discretization.layout import Layout
 from fesplit.discretization.masses import (
+    auxiliary_spaces,
     coarsening,
     laplacian,
     mass_matrix,
@@ -79,7 +80,8 @@ def build_block(
     mass = cache(lambda: mass_matrix(problem, layout))
     coupled = any(isinstance(key, tuple) and key[0] in layout for key in problem.mass)
     stated = any(key in layout for key in problem.mass)
-    algebraic = coupled or (stated and anywhere(layout.comm, not mass().diagonal().all()))
+    massless = stated and anywhere(layout.comm, not mass().diagonal().all())
+    algebraic, nodes = coupled or massless, [layout.nodes(field) for field in layout.fields]
 
     def plain_mass() -> Matrix:
         return join(layout, layout, {(field, field): unit_mass(field) for field in layout.fields})
@@ -103,8 +105,12 @@ def build_block(
         species=layout.components(),
         dimension=problem.mesh.topology.dim,
         inert=not (stiffness or source or constraints or nonlinear or algebraic),
-        algebraic=algebraic,
+        massless=massless,
+        coupled_mass=coupled,
         nodal=all(map(is_nodal, layout.fields)),
+        edges=[(x.ufl_element().family_name, x.ufl_shape) for x in layout.fields]
+        == [("N1E", (problem.mesh.topology.dim,))],
+        node_sets=[nodes.index(item) for item in nodes],
         mass=mass,
         metric=cache(plain_mass) if algebraic else mass,
         nonlinear=FormTerms(layout, nonlinear, problem.time, clock) if nonlinear else None,
@@ -117,7 +123,8 @@ def build_block(
         extent=extent,
         laplacian=lambda: laplacian(problem, layout),
         coarsening=cache(lambda: coarsening(layout)),
-        ramp=lambda: ramp(layout),
+        auxiliary_spaces=cache(lambda: auxiliary_spaces(layout.fields[0])),
+        ramp=cache(lambda: ramp(layout)),
     )
 
 

@@ -278,13 +278,7 @@ def _weak_rows(
         tested.write(multipliers)
         return copy_of(multiplier, name)
 
-    rows = SparseRows(
-        name,
-        matrix,
-        mass,
-        space.dofmap.bs,
-        isinstance(constraint, model.Divergence) and model.is_nodal(field),
-    )
+    rows = SparseRows(name, matrix, mass, space.dofmap.bs)
     return Discrete(rows, at_time(problem.time, values), function)
 
 

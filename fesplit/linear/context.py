@@ -1,8 +1,9 @@
 """What the solvers of a run share: the user's choices, and the count of their work."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
@@ -10,6 +11,10 @@ from petsc4py import PETSc
 from fesplit.errors import InputError, SolveError, plainly
 
 PREFIX = "fesplit_"
+
+
+class Interrupted(Exception):
+    """A signal has ended a long solve. Unlike a SolveError, it is no reason to try again."""
 
 
 @dataclass
@@ -31,36 +36,39 @@ class Work:
     used: set[str] = field(default_factory=set)
 
 
-def user_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the options in PETSc's database under fesplit's prefix, overridden by `given`."""
-    return PETSc.Options(PREFIX).getAll() | {key.lstrip("-"): item for key, item in given.items()}
-
-
 @dataclass(frozen=True)
 class SolverContext:
     """The settings of the solvers.
 
     Attributes:
-        route: "auto", "direct" or "iterative".
-        options: The user's PETSc options, without the prefix.
-        tolerance: The relative tolerance of Krylov solves.
+        solver: "auto", "direct" or "iterative".
+        given: The user's `petsc_options`.
+        tolerance: The relative error of a solve, unless its caller names another.
         capacity: How many solvers each block keeps.
-        recycle: Whether Krylov solves start from the best mix of past solutions.
         work: Where the solvers count.
+        signal: Names the signal that asks the run to stop, if there is one. It is collective.
     """
 
-    route: str = "auto"
-    options: Mapping[str, Any] = field(default_factory=dict)
+    solver: str = "auto"
+    given: Mapping[str, Any] = field(default_factory=dict)
     tolerance: float = 1e-10
     capacity: int = 4
-    recycle: bool = True
     work: Work = field(default_factory=Work)
+    signal: Callable[[], str | None] = lambda: None
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """The options in PETSc's database under fesplit's prefix, overridden by the given ones."""
+        given = {key.lstrip("-"): value for key, value in self.given.items()}
+        return PETSc.Options(PREFIX).getAll() | given
 
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:
         """Put the options, and defaults for the rest, into PETSc's database for a set-up."""
         database = PETSc.Options(PREFIX)
-        before, added = database.getAll(), {**defaults, **self.options}
+        before, wanted = database.getAll(), {**defaults, **self.options}
+        # Setting an option anew would make PETSc forget that it was used.
+        added = {key: x for key, x in wanted.items() if key not in before or before[key] != x}
         for key, value in added.items():
             database[key] = value
         try:
@@ -72,8 +80,9 @@ class SolverContext:
                 "choose another `solver`."
             ) from None
         finally:
-            self.work.used |= {key for key in self.options if PETSc.Options().used(PREFIX + key)}
+            self.work.used.update(key for key in self.options if PETSc.Options().used(PREFIX + key))
             for key in added:
                 del database[key]
                 if key in before:
                     database[key] = before[key]
+                    database.hasName(key)  # An overridden option is no misspelt one.

@@ -114,18 +114,23 @@ class Elimination:
         self.particular.add_product(values, u)
         return u
 
-    def operator(self, matrix: Matrix, left: Array, right: Array) -> Matrix:
-        """Return L ZᵀAZ R with a diagonal for the eliminated unknowns. A is overwritten."""
-        comm, diagonal = self._comm, None
-        if self._active:
-            diagonal = np.abs(matrix.diagonal()) * left * right
-            diagonal = np.where(diagonal > 0, diagonal, 1.0) * (1 - self._kept)
-            left, right = left * self._kept, right * self._kept
-        if self._basis is not None:
-            product = Matrix(comm, matrix.mat.ptap(self._basis.mat))
-            matrix = product.plus(1.0, Matrix.from_diagonal(comm, np.zeros(len(left))))
-        matrix.rescale(left, right, diagonal)
-        return matrix
+    @property
+    def is_mask(self) -> bool:
+        """Whether Z is diagonal."""
+        return self._basis is None
+
+    def operator(self, matrix: Matrix) -> Matrix:
+        """Return ZᵀAZ with its whole diagonal stored; A itself if Z is a mask, which `scale` applies."""
+        if self._basis is None:
+            return matrix
+        product = Matrix(self._comm, matrix.mat.ptap(self._basis.mat))
+        return product.plus(1.0, Matrix.from_diagonal(self._comm, np.zeros(matrix.rows)))
+
+    def scale(self, matrix: Matrix, left: Array, right: Array, diagonal: Array) -> None:
+        """Turn an `operator` into L ZᵀAZ R. Eliminated unknowns keep the size of A's `diagonal`."""
+        diagonal = np.abs(diagonal) * left * right
+        diagonal = np.where(diagonal > 0, diagonal, 1.0) * (1 - self._kept)
+        matrix.rescale(left * self._kept, right * self._kept, diagonal if self._active else None)
 
     def rows(self, matrix: Matrix) -> Matrix:
         """Return the product of constraint rows with Z."""

@@ -1,10 +1,11 @@
 """The linear flow to a tolerance, by shift-and-invert Arnoldi."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 import scipy.linalg
 
 from fesplit.errors import InputError, SolveError
-from fesplit.linear.arnoldi import arnoldi
 from fesplit.linear.implicit import ImplicitSolver
 from fesplit.runtime.parallel import Array, largest, total
 
@@ -99,7 +100,7 @@ def _propagate(
         )
 
     previous = np.zeros(0)
-    for basis, hessenberg, length in arnoldi(resolvent, products, start, 50):
+    for basis, hessenberg, length in _arnoldi(resolvent, products, start, 50):
         m = len(basis)
         with np.errstate(all="ignore"):
             shares = scipy.linalg.expm((np.eye(m) - np.linalg.inv(hessenberg[:m])) / SHIFT)[:, 0]
@@ -109,3 +110,37 @@ def _propagate(
             return solver.project(length * shares @ basis[:, :size], values.sum(axis=0))
         previous = shares
     return None
+
+
+def _arnoldi(
+    apply: Callable[[Array], Array],
+    products: Callable[[Array, Array], Array],
+    start: Array,
+    limit: int,
+) -> Iterator[tuple[Array, Array, float]]:
+    """Grow an orthonormal basis of a Krylov space, up to `limit` vectors.
+
+    Args:
+        apply: The operator.
+        products: Gives the scalar products of some vectors (rows) with one more.
+        start: The first vector, which is not zero.
+        limit: The largest dimension.
+
+    Yields:
+        The m basis vectors as rows, the Hessenberg matrix of shape (m + 1, m), and |start|.
+    """
+    length = float(np.sqrt(products(start[None], start)[0]))
+    basis = np.empty((limit + 1, len(start)))
+    hessenberg = np.zeros((limit + 1, limit))
+    basis[0] = start / length
+    for m in range(1, limit + 1):
+        vector = apply(basis[m - 1])
+        for _ in range(2):
+            shares = products(basis[:m], vector)
+            vector -= shares @ basis[:m]
+            hessenberg[:m, m - 1] += shares
+        hessenberg[m, m - 1] = np.sqrt(max(products(vector[None], vector)[0], 0))
+        yield basis[:m], hessenberg[: m + 1, :m], length
+        if hessenberg[m, m - 1] == 0:
+            return
+        basis[m] = vector / hessenberg[m, m - 1]

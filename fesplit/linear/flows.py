@@ -93,6 +93,11 @@ class LinearFlow:
         self.nonlinear = any(block.nonlinear for block in blocks)
         self._inert = [block.span for block in blocks if block.inert]
 
+    def note_sizes(self, u: Array) -> None:
+        """Learn how large each field is, so that the constraints' rounding errors pass for zero."""
+        for solver in self.constrained:
+            solver.reduction.note_sizes(solver.block.fields.sizes(u[solver.block.span]))
+
     def advance(self, method: Method, u: Array, q: Array | None, t: float, tau: float) -> None:
         """Advance u in place from t by τ, with the source q."""
         for solver in self.solvers:

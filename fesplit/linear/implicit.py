@@ -3,14 +3,11 @@
 from collections.abc import Callable
 from functools import cached_property
 
-from petsc4py import PETSc
-
 import numpy as np
 
-from fesplit.algebra.matrix import Matrix
 from fesplit.linear.context import SolverContext
+from fesplit.linear.iteration import IterationMatrix
 from fesplit.linear.oblique import Oblique
-from fesplit.linear.pencil import StepMatrix
 from fesplit.linear.reduction import Reduction
 from fesplit.linear.saddle import SaddleSolver
 from fesplit.runtime.parallel import Array, total
@@ -28,7 +25,6 @@ class ImplicitSolver:
 
     Attributes:
         reduction: The independent constraints.
-        present: A time with its G, for as long as a stepper vouches for it.
         oblique: What a right-inverse other than the orthogonal one adds to a solve.
     """
 
@@ -38,9 +34,6 @@ class ImplicitSolver:
         self._context = context
         self.reduction = Reduction(constraints, block)
         self._solvers: dict[float, SaddleSolver] = {}
-        self.present: tuple[float, Array] | None = None
-        self._stiffness: Matrix | None = None
-        self._stiffness_varies = False
         self._right_inverse = right_inverse
         boundary = [item.name for item in constraints.nodal if item.boundary]
         self._interior = [name for name in constraints.spans if name not in boundary]
@@ -49,44 +42,32 @@ class ImplicitSolver:
             complement = right_inverse
             if isinstance(complement, str):
                 harmonic, zero = self._harmonic, np.zeros(constraints.unknowns)
-                complement = lambda w: harmonic.solve(zero.copy(), constraints @ w)[0]  # noqa: E731
+                complement = lambda w: harmonic.solve(zero, constraints @ w)[0]  # noqa: E731
             self.oblique = Oblique(block, complement, context)
 
     @cached_property
     def _harmonic(self) -> SaddleSolver:
-        return SaddleSolver(self.block, self.reduction, self.block.laplacian(), self._context)
+        solver = SaddleSolver(self.block, self.reduction, self._context)
+        solver.use(IterationMatrix(self.block.laplacian()))
+        return solver
 
-    @cached_property
-    def _dense_alone(self) -> bool:
-        others = self.constraints.nodal or self.constraints.sparse or self.oblique
-        return bool(self.reduction.borders) and not others and self.block.mass().is_symmetric()
-
-    def _solver(
-        self, a: float, t: float, purpose: str, w: Array | None = None, reused: bool = True
-    ) -> SaddleSolver:
+    def _solver(self, a: float, t: float, purpose: str, w: Array | None = None) -> SaddleSolver:
         """Return the solver of M + aK(t); a state w shows the sizes of the fields."""
-        stiffness = self.block.stiffness(t) if a and not self.block.algebraic else None
-        if stiffness is None:
-            a = 0.0
-        elif stiffness is not self._stiffness:
-            self._stiffness_varies = self._stiffness is not None
-            self._stiffness = stiffness
-            self._solvers = {key: item for key, item in self._solvers.items() if key == 0}
-        if a not in self._solvers:
+        block = self.block
+        stiffness = block.stiffness(t) if a and not block.algebraic else None
+        a = 0.0 if stiffness is None else a
+        if (solver := self._solvers.pop(a, None)) is None:
+            # Dictionaries keep their order, so the first entry is the one unused for longest.
             while len(self._solvers) >= self._context.capacity:
                 del self._solvers[next(iter(self._solvers))]
-            PETSc.garbage_cleanup(self.block.comm)
-            self._solvers[a] = SaddleSolver(
-                self.block,
-                self.reduction,
-                self.block.metric().plus(a, stiffness),
-                self._context,
-                reused=reused and not self._stiffness_varies,
-                sizes=None if w is None else self.block.fields.sizes(w),
-            )
-        # Dictionaries keep their order, so the first entry is the one unused for longest.
-        solver = self._solvers[a] = self._solvers.pop(a)
-        self._context.work.chosen[f"{self.block.name}: {purpose}"] = solver.description
+            solver = SaddleSolver(block, self.reduction, self._context, recycle=True)
+        several = w is not None and len(block.fields.names) > 1
+        solver.use(
+            IterationMatrix(block.metric(), stiffness, a),
+            block.fields.sizes(w) if several else None,
+        )
+        self._solvers[a] = solver
+        self._context.work.chosen[f"{block.name}: {purpose}"] = solver.description
         self._context.work.solves += 1
         return solver
 
@@ -95,19 +76,21 @@ class ImplicitSolver:
         self._solvers.clear()
 
     def values(self, t: float) -> Array:
-        """Return G(t), after checking that the constraints agree. Callers must not write to it."""
-        if self.present is not None and self.present[0] == t:
-            return self.present[1]
+        """Return G(t), after checking that the constraints agree."""
         return self.reduction.reconcile(self.block.values(t), t)
 
     def apply(
-        self, solver: SaddleSolver, operator: Callable[[Array], Array], load: Array, values: Array
+        self, solver: SaddleSolver, solve: Callable[[Array], tuple[Array, Array]], load: Array
     ) -> tuple[Array, Array]:
-        """Solve with the right-inverse; return u, and the raw multipliers for `complete`."""
+        """Turn the ordinary `solve` into that with the right-inverse.
+
+        Returns u, and the raw multipliers for `complete`.
+        """
         if self.oblique is None:
-            return solver.solve(load, values)
-        force = self.oblique.force(solver, operator, load, values)
-        u, multipliers = solver.solve(load - self.block.mass() @ force, values)
+            return solve(load)
+        self._context.work.solves += 1
+        force = self.oblique.force(solver, load, solve(load)[0])
+        u, multipliers = solve(load - self.block.mass() @ force)
         return u, np.concatenate([multipliers, force])
 
     def centred(self, raw: Array) -> Array:
@@ -139,16 +122,15 @@ class ImplicitSolver:
                 multipliers[constraints.spans[name]] = shares[constraints.spans[name]]
         return multipliers
 
-    def _solve(self, solver: SaddleSolver, a: float, t: float, load: Array, values: Array) -> Array:
-        matrix = StepMatrix(self.block.mass(), self.block.stiffness(t) if a else None, a)
-        return self.apply(solver, matrix.__matmul__, load, values)[0]
+    def _solve(self, solver: SaddleSolver, load: Array, values: Array) -> tuple[Array, Array]:
+        return self.apply(solver, lambda b: solver.solve(b, values), load)
 
     def stage(self, a: float, t: float, w: Array, source: Array | None, values: Array) -> Array:
         """Solve (M + aK(t)) v + Bᵀλ = M w + a · source, B v = values."""
         load = self.block.mass() @ w
         if source is not None:
             load += a * source
-        return self._solve(self._solver(a, t, "steps", w), a, t, load, values)
+        return self._solve(self._solver(a, t, "steps", w), load, values)[0]
 
     def prescribe(self, w: Array, values: Array) -> Array:
         """Return w with the values that the nodal rows give it; it may be overwritten."""
@@ -159,18 +141,18 @@ class ImplicitSolver:
 
     def project(self, w: Array, values: Array, a: float = 0.0, t: float = 0.0) -> Array:
         """Return D⁻ values + P₀ w. With a > 0, M + aK takes the place of M, to reuse its solver."""
-        solver = self._solver(a, t, "steps" if a else "projection", w, reused=bool(a))
-        return w + self._solve(solver, a, t, np.zeros(len(w)), values - self.constraints @ w)
+        solver = self._solver(a, t, "steps" if a else "projection", w)
+        return w + self._solve(solver, np.zeros(len(w)), values - self.constraints @ w)[0]
 
     def multipliers_of(self, force: Array, a: float, t: float) -> Array:
         """Return the λ with Bᵀλ = force, through the solver of M + aK."""
         zero = np.zeros(self.constraints.size)
-        multipliers = self._solver(a, t, "projection", reused=False).solve(force.copy(), zero)[1]
+        multipliers = self._solver(a, t, "projection").solve(force, zero)[1]
         return self.complete(lambda: force, multipliers, plain=True)
 
-    def lift(self, values: Array, a: float, t: float, *, reused: bool) -> Array:
+    def lift(self, values: Array, a: float, t: float) -> Array:
         """Return the extension of constraint values that is smallest in the norm of M + aK."""
-        solver = self._solver(a, t, "correction", reused=reused)
+        solver = self._solver(a, t, "correction")
         return solver.solve(np.zeros(self.constraints.unknowns), values)[0]
 
     def extend_smoothly(self, values: Array) -> Array:
@@ -200,8 +182,5 @@ class ImplicitSolver:
         samples = np.array([self.values(t - k * spacing) for k in range(len(_DIFFERENCE))])
         slope = _DIFFERENCE @ (samples - samples[0]) / spacing
         load = mass @ rate + block.force(u, t)
-        solver = self._solver(0.0, t, "projection", u, reused=False)
-        if self._dense_alone:
-            return solver.dense_multipliers(load, slope)
-        acceleration, raw = self.apply(solver, mass.__matmul__, load.copy(), slope)
+        acceleration, raw = self._solve(self._solver(0.0, t, "projection", u), load, slope)
         return self.complete(lambda: load - mass @ acceleration, raw)

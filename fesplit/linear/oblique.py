@@ -1,28 +1,31 @@
 """Solves in which M D⁻ replaces Bᵀ, for a right-inverse that is not M-orthogonal."""
 
-import weakref
 from collections.abc import Callable
+
+from petsc4py import PETSc
 
 import numpy as np
 
+from fesplit.algebra.matrix import Lent, as_vector, call
 from fesplit.errors import InputError, SolveError
-from fesplit.linear.context import SolverContext
+from fesplit.linear.context import PREFIX, SolverContext
+from fesplit.linear.iteration import IterationMatrix
 from fesplit.linear.reduction import Reduction
 from fesplit.linear.saddle import SaddleSolver
-from fesplit.runtime.parallel import Array, total
+from fesplit.runtime.parallel import Array
 from fesplit.system.block import Block
 from fesplit.system.constraints import ConstraintMatrix
 
-_MOST_DIRECTIONS = 100
+_OPTIONS = {"oblique_ksp_rtol": 1e-11, "oblique_ksp_gmres_restart": 100, "oblique_ksp_max_it": 300}
+_OPTIONS |= {"oblique_ksp_gmres_cgs_refinement_type": "refine_always", "oblique_pc_type": "none"}
 
 
 class Oblique:
     """Finds z = D⁻λ with A v + M z = b and B v = G, from the ordinary saddle-point solve.
 
     Let v(z) be the ordinary solution for the load b − M z, and Q = D⁻D. Its multiplier vanishes
-    if z = Q M⁻¹(b − A v(z)), which a minimal-residual iteration solves. It keeps its search
-    directions, so that later solves need few new ones. Boundary conditions belong to the function
-    space: they keep their ordinary multipliers, and M⁻¹ respects them.
+    if z = Q M⁻¹(b − A v(z)), which GMRES solves. Boundary conditions belong to the function space:
+    they keep their ordinary multipliers, and M⁻¹ respects them.
 
     Args:
         block: The system.
@@ -33,67 +36,51 @@ class Oblique:
     def __init__(
         self, block: Block, complement: Callable[[Array], Array], context: SolverContext
     ) -> None:
-        self._block, self._complement = block, complement
-        constraints = block.constraints
-        boundary = ConstraintMatrix(
-            block.comm, constraints.unknowns, [r for r in constraints.nodal if r.boundary]
-        )
-        reduction = Reduction(boundary, block)
-        self._mass = SaddleSolver(block, reduction, block.mass().plus(0, None), context)
-        self._work = context.work
-        self._spaces: weakref.WeakKeyDictionary[SaddleSolver, tuple[Array, Array, Array]] = (
-            weakref.WeakKeyDictionary()
-        )
+        self._block, self._complement, self._work = block, complement, context.work
+        constraints, comm, size = block.constraints, block.comm, block.constraints.unknowns
+        boundary = ConstraintMatrix(comm, size, [r for r in constraints.nodal if r.boundary])
+        self._mass = SaddleSolver(block, Reduction(boundary, block), context)
+        self._mass.use(IterationMatrix(block.mass()))
         self._zero = np.zeros(boundary.size)
-        sample = self._inverse_mass(
-            block.mass() @ np.random.default_rng(0).random(constraints.unknowns)
-        )
+        sample = self._inverse_mass(block.mass() @ np.random.default_rng(0).random(size))
         if not constraints.norm(constraints @ (complement(sample) - sample)) <= 1e-7:
             raise InputError(
                 "The given `right_inverse` is not one: D D⁻D w differs from D w. It must keep the "
                 "values of all constraints, and homogeneous boundary conditions."
             )
+        shell = PETSc.Mat().createPython(((size, None), (size, None)), Lent(self), comm=comm)
+        shell.setUp()
+        self._ksp, self._vectors = (
+            PETSc.KSP().create(comm),
+            tuple(as_vector(comm, np.zeros(size)) for _ in "xy"),
+        )
+        self._ksp.setOptionsPrefix(f"{PREFIX}oblique_")
+        self._ksp.setOperators(shell)
+        with context.applied(_OPTIONS):
+            self._ksp.setFromOptions()
 
     def _inverse_mass(self, load: Array) -> Array:
         self._work.solves += 1
-        return self._mass.solve(load, self._zero)[0]
+        return self._mass.correct(load, self._zero, 1e-12)[0]
 
-    def force(
-        self, solver: SaddleSolver, operator: Callable[[Array], Array], load: Array, values: Array
-    ) -> Array:
-        """Return z, given the solver of A and the product with A."""
-        comm, mass = self._block.comm, self._block.mass()
-        ordinary = solver.solve(load.copy(), values)[0]
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply z ↦ z − Q M⁻¹A A⁻¹M z, in units of each field's own; PETSc calls this."""
+        z, zero = self._complement(self._units * x.array_r), np.zeros(self._block.constraints.size)
         self._work.solves += 1
-        start = self._complement(self._inverse_mass(load - operator(ordinary)))
-        sizes = self._block.fields.sizes
-        if (sizes(start) <= 1e-15 * sizes(ordinary)).all():
-            return start
+        response = self._solver.correct(self._block.mass() @ z, zero, 1e-12)[0]
+        image = self._complement(self._inverse_mass(self._solver.matrix @ response))
+        y.array_w[:] = x.array_r - image / self._units
 
-        if solver not in self._spaces or len(self._spaces[solver][0]) > _MOST_DIRECTIONS:
-            # Each field counts in its own units.
-            scale = np.where((size := sizes(start)) > 0, size, size.max())
-            empty = np.empty((0, len(start)))
-            self._spaces[solver] = empty, empty, self._block.fields.spread(1 / scale)
-        directions, images, weights = self._spaces[solver]
-        start = weights * start
-        enough = 1e-11 * np.sqrt(total(comm, start @ start))
-        for _ in range(2 * _MOST_DIRECTIONS):
-            shares = total(comm, images @ start)
-            residual = start - shares @ images
-            if np.sqrt(total(comm, residual @ residual)) <= enough:
-                self._spaces[solver] = directions, images, weights
-                return np.asarray(shares @ directions)
-            z = self._complement(residual / weights)
-            self._work.solves += 1
-            response = solver.solve(mass @ z, np.zeros_like(values))[0]
-            image = weights * (z - self._complement(self._inverse_mass(operator(response))))
-            for _ in range(2):
-                overlap = total(comm, images @ image)
-                z, image = z - overlap @ directions, image - overlap @ images
-            length = np.sqrt(total(comm, image @ image))
-            directions, images = (
-                np.vstack([directions, z / length]),
-                np.vstack([images, image / length]),
+    def force(self, solver: SaddleSolver, load: Array, ordinary: Array) -> Array:
+        """Return z, given the solver of A, and its solution for the load b."""
+        fields, self._solver = self._block.fields, solver
+        start = self._complement(self._inverse_mass(load - solver.matrix @ ordinary))
+        if ((sizes := fields.sizes(start)) <= 1e-15 * fields.sizes(ordinary)).all():
+            return start
+        self._units = fields.spread(np.where(sizes > 0, sizes, sizes.max()))
+        z = call(self._ksp.solve, self._vectors, start / self._units, np.zeros(len(start)))
+        if self._ksp.getConvergedReason() <= 0:
+            raise SolveError(
+                "The solve with this right-inverse did not converge. Take a smaller step."
             )
-        raise SolveError("The solve with this right-inverse did not converge. Take a smaller step.")
+        return self._units * z

@@ -3,13 +3,14 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fesplit.algebra.components import connected_parts
-from fesplit.algebra.matrix import Matrix
+from fesplit.algebra.matrix import Matrix, nested
 from fesplit.errors import FesplitWarning, InputError
 from fesplit.linear.elimination import Elimination
 from fesplit.runtime.parallel import Array, Checks, Indices, anywhere, largest, together, total
@@ -32,7 +33,7 @@ class Saddle:
         rows: The rows as they were.
         matrix: Their product with Z.
         empty: The local rows that became zero.
-        floating: Multipliers that Bᵀ maps to zero, like the pressure constant of an enclosed flow.
+        floating: The null space: multipliers that Bᵀ maps to zero, like the pressure constant of an enclosed flow.
     """
 
     rows: SparseRows
@@ -55,7 +56,6 @@ class Reduction:
     Attributes:
         elimination: The treatment of the nodal rows.
         saddles: The sparse rows.
-        liftings: Their products with S.
         borders: The positions of the independent dense rows.
     """
 
@@ -69,7 +69,19 @@ class Reduction:
         self._has_empty = anywhere(constraints.comm, any(len(item.empty) for item in self.saddles))
         self._warned, self._sizes = False, np.zeros(len(block.fields.names))
         self._find_dependencies()
-        self.liftings = [x.rows.matrix.times(self.elimination.particular) for x in self.saddles]
+        self._liftings = [x.rows.matrix.times(self.elimination.particular) for x in self.saddles]
+
+    @cached_property
+    def sparse_rows(self) -> Matrix:
+        """All sparse rows after the elimination."""
+        return nested([[saddle.matrix] for saddle in self.saddles])
+
+    @cached_property
+    def sparse_mass(self) -> Matrix:
+        """The mass matrix of their multipliers."""
+        return nested(
+            [[x.rows.mass if x is y else None for y in self.saddles] for x in self.saddles]
+        )
 
     def _saddle(self, rows: SparseRows) -> Saddle:
         matrix = self.elimination.rows(rows.matrix)
@@ -198,7 +210,7 @@ class Reduction:
         constraints, gaps = self.constraints, np.zeros(len(values))
         u = self.elimination.particular @ values[constraints.nodal_span]
         gaps[constraints.nodal_span] = constraints.nodal_matrix @ u - values[constraints.nodal_span]
-        for saddle, lifting in zip(self.saddles, self.liftings, strict=True):
+        for saddle, lifting in zip(self.saddles, self._liftings, strict=True):
             rows = np.r_[constraints.spans[saddle.rows.name]][saddle.empty]
             gaps[rows] = (lifting @ values[constraints.nodal_span])[saddle.empty] - values[rows]
         return np.abs(gaps) / constraints.row_norms

@@ -1,221 +1,285 @@
-"""Solving A u + Bᵀλ = b, B u = G for one matrix A."""
-
-from collections.abc import Callable
-from dataclasses import replace
+"""Solving A u + Bᵀλ = b, B u = G, for a matrix A that may change from solve to solve."""
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
-from scipy.linalg.blas import daxpy
 
 from fesplit.algebra.matrix import Matrix
-from fesplit.algebra.nodal import NodalMatrix
-from fesplit.linear.choice import Reduced, choose_route, packed_route
+from fesplit.errors import InputError, SolveError
+from fesplit.linear import costs
 from fesplit.linear.context import SolverContext
-from fesplit.linear.packed.route import PackedRoute
-from fesplit.linear.pencil import Pencil, StepMatrix
-from fesplit.linear.reduction import Reduction, pinned_rows
-from fesplit.linear.route import Route
-from fesplit.linear.units import field_units, singular_units
-from fesplit.runtime.parallel import Array, magnitude, total
+from fesplit.linear.iteration import Assembler, IterationMatrix
+from fesplit.linear.ksp import KrylovSolver
+from fesplit.linear.options import Method
+from fesplit.linear.reduced import ReducedSystem
+from fesplit.linear.reduction import Reduction
+from fesplit.linear.scaling import field_scaling
+from fesplit.linear.strategy import Strategy
+from fesplit.runtime.parallel import Array, largest, magnitude, total
 from fesplit.system.block import Block
 
 
 class SaddleSolver:
     """Eliminates the nodal rows, solves with the sparse ones, and borders that with the dense ones.
 
-    PETSc gets each field and each constraint in units in which its entries are about 1. All
-    methods are collective.
+    The KSP always has the present matrix, but its preconditioner lags, as the Jacobian does in
+    CVODE. It is set up anew after a failure, when the diagonal has drifted too far, and when its age
+    has cost as much work as a set-up. All methods are collective.
 
     Args:
         block: The system.
         reduction: Its independent constraints.
-        operator: A, which is overwritten; or its parts, if they are `packable`.
         context: The solvers' settings.
-        reused: Whether A will serve many solves.
-        sizes: The size of each field, where that is known.
-        nodal: S, if A is M S + aK.
-        general: Whether a later A may lack the symmetry of this one.
+        recycle: Whether a solve is to start from the best mix of the last solutions.
+
+    Attributes:
+        matrix: The present A.
     """
 
+    matrix: IterationMatrix
+
     def __init__(
-        self,
-        block: Block,
-        reduction: Reduction,
-        operator: Matrix | StepMatrix,
-        context: SolverContext,
-        *,
-        reused: bool = True,
-        sizes: Array | None = None,
-        nodal: NodalMatrix | None = None,
-        general: bool = False,
+        self, block: Block, reduction: Reduction, context: SolverContext, recycle: bool = False
     ) -> None:
-        self._reduction = reduction
-        self._constraints = constraints = reduction.constraints
-        elimination, comm = reduction.elimination, block.comm
-        self._lifting = None
-        if constraints.nodal and isinstance(operator, Matrix):
-            self._lifting = operator.times(elimination.particular)
-            self._lifting.mat.scale(-1.0)
-        if block.algebraic and isinstance(operator, Matrix):
-            left, right = singular_units(block.fields, operator, sizes)
-        else:
-            left, right = field_units(block.fields, operator, sizes)
-        self._sides = left, right
-        saddles, lefts, rights = [], [left], [right]
-        for saddle in reduction.saddles:
-            # A multiplier's units follow from those of the field that it acts on.
-            weights = saddle.matrix.scaled(right=right)
-            sums = total(comm, [weights.row_norms().sum(), weights.rows])
-            lefts.append(np.full(weights.rows, sums[1] / sums[0] if sums[0] else 1.0))
-            saddles.append(replace(saddle, matrix=weights.scaled(left=lefts[-1])))
-            rights.append(lefts[-1] * _ratio(block, saddle.matrix, right / left))
-        self._left, self._right = np.concatenate(lefts), np.concatenate(rights)
-        self._weights = constraints.weights[reduction.borders]
-        self._borders = constraints.dense_span.start + np.array(reduction.borders, int)
-        self._slack = np.zeros(len(self._weights))
-        self.route: Route | PackedRoute
-        if isinstance(operator, StepMatrix):
-            self.route = packed_route(block, elimination, operator, self._sides, saddles, context)
-        else:
-            reduced = Reduced(
-                elimination.operator(operator, left, right), left * right, saddles, nodal
-            )
-            if block.algebraic and reduction.borders:
-                self._pin(reduced)
-            self.route = choose_route(block, elimination, reduced, reused, general, context)
-        self._omitted = [
-            saddle.empty if self.route.singular else pinned_rows(comm, saddle)
-            for saddle in reduction.saddles
-        ]
-        self._responses: list[Array | None] = [None] * len(self._weights)
-        self._outdated, self._updated = True, False
+        self._block, self._reduction, self._context, self._recycle = (
+            block,
+            reduction,
+            context,
+            recycle,
+        )
+        self._constraints, self._assembler = reduction.constraints, Assembler(reduction.elimination)
+        self._strategy, self._krylov = Strategy(block, context), None
+        self._weights = self._constraints.weights[reduction.borders]
+        self._borders = self._constraints.dense_span.start + np.array(reduction.borders, int)
+        self._springs = self._place_springs() if block.algebraic else self._weights[:0]
+        self._weights = np.vstack([self._weights, self._springs])
+        self._expired, self._changing, self._lagged = True, False, False
 
     @property
     def description(self) -> str:
         """The method, in words."""
-        steps = ["elimination"] * bool(self._constraints.nodal) + ["bordering"] * bool(
-            self._reduction.borders
-        )
-        return ", ".join([self.route.description, *steps])
+        assert self._krylov is not None
+        steps = {"elimination": self._constraints.nodal, "bordering": self._reduction.borders}
+        return ", ".join([self._krylov.description, *filter(steps.get, steps)])
 
-    def _pin(self, reduced: Reduced) -> None:
-        """Make A regular where only the dense rows fix a constant, by a spring for each of them.
+    def _place_springs(self) -> Array:
+        """Pick an unknown for each dense row, in case that only these rows make A regular.
 
-        A further border takes each spring's force out again.
+        A spring holds each such unknown, and a further border takes its force out again.
         """
-        comm, pins = self._constraints.comm, np.zeros_like(self._weights)
+        comm, springs = self._block.comm, np.zeros_like(self._weights)
         rows = np.array([self._reduction.elimination.restrict(row.copy()) for row in self._weights])
         for k, row in enumerate(rows):
             if comm.allreduce((magnitude(row), comm.rank), MPI.MAXLOC)[1] == comm.rank:
-                pins[k, np.abs(row).argmax()] = 1
-            shares = total(comm, rows @ pins[k])
+                springs[k, np.abs(row).argmax()] = 1
+            shares = total(comm, rows @ springs[k])
             rows[k + 1 :] -= np.outer(shares[k + 1 :] / shares[k], row)
-        reduced.operator.rescale(None, None, pins.sum(axis=0))
-        self._weights = np.vstack([self._weights, pins])
-        self._slack = np.concatenate([self._slack, total(comm, pins @ reduced.factors)])
+        return springs
 
-    def undetermined(self, operator: Callable[[Array], Array]) -> Array:
-        """Return, in each field's units, what is left of a known solution after solving for it."""
-        constraints, units = self._constraints, self._sides[1]
-        known = units * np.random.default_rng(constraints.comm.rank).uniform(0.5, 1.5, len(units))
-        known = self._reduction.elimination.expand(known, np.zeros(len(constraints.dofs)))
-        return np.abs(self.solve(operator(known), constraints @ known)[0] - known) / units
+    def _diagonal(self, matrix: IterationMatrix) -> Array:
+        """Return a measure of each row, which a cancelling reaction does not make zero."""
+        inertia, viscous = matrix.diagonals
+        return np.asarray(
+            np.maximum(np.abs(inertia), matrix.mass.diagonal()) + np.abs(viscous) + 1e-300
+        )
 
-    def update(self, matrix: StepMatrix, pencil: Pencil) -> None:
-        """Let an iterative route go on with another A, for zero nodal values."""
-        if isinstance(self.route, PackedRoute):
-            self.route.follow(matrix.a, matrix.nodal)
+    def is_due(self, matrix: IterationMatrix, units: Array | None = None) -> bool:
+        """Tell whether a matrix calls for a set-up; `units` are the sizes that matter in its fields."""
+        ledger = self._strategy.ledger
+        if self._expired or self._krylov is None or ledger.is_weak:
+            return True
+        if matrix.near(self.matrix) and not self._lagged:
+            return ledger.is_old(costs.ASSEMBLY * bool(self._block.nonlinear))
+        ratios = self._diagonal(matrix) / self._built
+        ends = [ratios.max(initial=1), 1 / ratios.min(initial=1)]
+        growth, self._drift = total(self._block.comm, ends, MPI.MAX)
+        if units is not None and self._units is not None and len(units) > 1:
+            # The fields' errors add up in the units of the set-up.
+            now, then = (np.where(x > 0, x, 1e-100) for x in (units, self._units))
+            growth = max(growth, np.sqrt((now / then).max() / (now / then).min()))
+        symmetric = self._krylov.traits.symmetric and not self._krylov.exact
+        return (
+            not max(growth, self._drift) <= costs.DRIFT
+            or ledger.is_old(costs.ASSEMBLY * bool(self._block.nonlinear))
+            or not self._krylov.iterates
+            or (symmetric and not matrix.symmetric)
+        )
+
+    def expire(self) -> None:
+        """Have the next matrix get a set-up."""
+        self._expired = True
+
+    def charge(self) -> None:
+        """Count the last solve, and its residual, as work that a newer Jacobian would have saved."""
+        assert self._krylov is not None
+        self._strategy.ledger.charge(
+            self._strategy.ledger.work(self._krylov.iterations) + costs.ASSEMBLY / 10
+        )
+
+    def use(self, matrix: IterationMatrix, units: Array | None = None, leeway: float = 0.0) -> None:
+        """Make a matrix the present one. A factor's own will do if its γ is within `leeway`."""
+        due, self._present_units = self.is_due(matrix, units), units
+        if not due:
+            assert self._krylov is not None
+            leeway = leeway if self._krylov.exact and not self._lagged else 0
+            if matrix.near(self.matrix, max(leeway, 1e-12)):
+                return
+        self._changing, self.matrix = self._changing or self._krylov is not None, matrix
+        self._columns: list[tuple[Array, Array]] = []
+        # In parallel, the objects of earlier matrices live until such a sweep.
+        PETSc.garbage_cleanup(self._block.comm)
+        if due:
+            self._set_up()
         else:
-            operator = pencil.assemble(matrix, keep=False)
-            self.route.replace(self._reduction.elimination.operator(operator, *self._sides))
-        self._outdated = self._updated = True
+            assert self._krylov is not None
+            operator = self._assembler.assemble(matrix, keep=False)
+            self._scale(operator, *self._system.sides)
+            self._krylov.replace(operator)
+            self._lagged = True
 
-    def _rhs(self, load: Array, values: Array) -> Array:
-        constraints, reduction = self._constraints, self._reduction
-        nodal = values[constraints.nodal_span]
-        if self._lifting is not None and not self._updated:
-            self._lifting.add_product(nodal, load)
-        parts = [reduction.elimination.restrict(load)]
-        for saddle, lifting, omitted in zip(
-            reduction.saddles, reduction.liftings, self._omitted, strict=True
-        ):
-            parts.append(values[constraints.spans[saddle.rows.name]] - lifting @ nodal)
-            parts[-1][omitted] = 0
-        rhs = np.concatenate(parts) if reduction.saddles else parts[0]
-        rhs *= self._left
-        return rhs
+    def _scale(self, operator: Matrix, left: Array, right: Array) -> None:
+        self._reduction.elimination.scale(operator, left, right, np.add(*self.matrix.diagonals))
+        if len(self._springs):
+            operator.rescale(None, None, self._springs.sum(axis=0))
 
-    def _parts(self, solution: Array, values: Array) -> tuple[Array, Array]:
-        size, nodal = self._constraints.unknowns, values[self._constraints.nodal_span]
-        solution = solution * self._right
-        return self._reduction.elimination.expand(solution[:size], nodal), solution[size:]
-
-    def _border(self, tolerance: float | None) -> None:
-        """Find the response to each dense row's force, starting from that of an earlier A."""
-        zero, self._columns = np.zeros(self._constraints.size), []
-        for k, row in enumerate(self._weights):
-            response = self.route.solve(self._rhs(row.copy(), zero), tolerance, self._responses[k])
-            self._responses[k] = response if self.route.follows else None
-            self._columns.append(self._parts(response, zero))
-
-    def solve(
-        self, load: Array, values: Array, tolerance: float | None = None, shared: bool = False
-    ) -> tuple[Array, Array]:
-        """Return u, and λ without its nodal part. This overwrites `load`.
-
-        If they are `shared`, the values of the dense rows are the sums of those on all ranks.
-        """
-        if self._outdated and self._reduction.borders:
-            self._border(tolerance)
-        multipliers = np.zeros(self._constraints.size)
-        solution = self.route.solve(self._rhs(load, values), tolerance)
-        u, multipliers[self._constraints.sparse_span] = self._parts(solution, values)
-        return self._bordered(u, values, multipliers, shared), multipliers
-
-    def mend(self, values: Array, tolerance: float) -> Array:
-        """Return the u of a zero load and zero nodal values; dense rows alone need no solve."""
-        zero = np.zeros(self._constraints.unknowns)
-        if self._constraints.sparse or self._outdated:
-            return self.solve(zero, values, tolerance)[0]
-        return self._bordered(zero, values, np.zeros(len(values)))
-
-    def dense_multipliers(self, load: Array, values: Array) -> Array:
-        """Return λ for a symmetric A with dense rows alone; their responses save the solve."""
-        if self._outdated:
-            return self.solve(load, values)[1]
-        multipliers = np.zeros(len(values))
-        sums = total(self._constraints.comm, [column @ load for column, _ in self._columns])
-        multipliers[self._borders] = self._inverse @ (sums - values[self._borders])
-        return multipliers
-
-    def _bordered(self, u: Array, values: Array, multipliers: Array, shared: bool = False) -> Array:
-        """Add the responses with which u meets the dense rows, and their multipliers."""
-        constraints, borders = self._constraints, self._borders
-        if self._reduction.borders:
-            sums = np.array(
-                [self._weights @ x for x in [u, *(x for x, _ in self._columns if self._outdated)]]
+    def _set_up(self) -> None:
+        """Build a preconditioner for the present matrix; a stronger one, if its trial fails."""
+        block, matrix, strategy = self._block, self.matrix, self._strategy
+        self._expired, self._units = True, self._present_units
+        while True:
+            strategy.prepare(matrix)
+            traits, old = strategy.traits(matrix, self._recycle), self._krylov
+            old, self._krylov = old if old and old.exact and old.traits == traits else None, None
+            assembled = self._assembler.assemble(matrix, keep=True)
+            left, right = sides = field_scaling(block, assembled, self._units)
+            split = traits.split and traits.method in (Method.RELAXATION, Method.MULTIGRID)
+            self._scale(assembled, left, right)
+            viscous = left * right * matrix.diagonals[1]
+            self._system = system = ReducedSystem(
+                block, self._reduction, sides, split, assembled, viscous
             )
-            sums[0, : len(borders)] -= values[borders] * (shared or constraints.comm.rank == 0)
-            sums = total(constraints.comm, sums)
-            if self._outdated:
-                # The rows differ in their units, which must not decide the pivots.
-                scale = np.outer(*[np.abs(np.diag(sums[1:])) ** -0.5] * 2)
-                self._inverse = scale * np.linalg.inv(scale * (sums[1:].T - np.diag(self._slack)))
-                self._outdated = False
-            shares = self._inverse @ sums[0]
-            multipliers[borders] = shares[: len(borders)]
-            for share, (column, sparse) in zip(shares, self._columns, strict=True):
-                if len(u):
-                    # Unlike NumPy, BLAS needs no temporary here.
-                    u = daxpy(column, u, a=-share)
-                multipliers[constraints.sparse_span] -= share * sparse
-        return u
+            self._context.work.setups += 1
+            if old and old.refactor(system):
+                self._krylov = old
+                break
+            del old
+            PETSc.garbage_cleanup(block.comm)
+            try:
+                self._krylov = KrylovSolver(
+                    system, traits, self._context, strategy.ledger.most_iterations
+                )
+                break
+            except SolveError as error:
+                self._give_up(error)
+        self._built, self._drift, self._columns = self._diagonal(matrix), 1.0, []
+        self._responses: list[Array | None] = [None] * len(self._weights)
+        self._expired = self._lagged = False
 
+    def _give_up(self, error: SolveError) -> None:
+        """Change to a stronger method, unless there is none or the user's own limit was reached."""
+        limit = self._context.options.get("ksp_max_it")
+        limited = limit is not None and f"after {limit} iterations" in str(error)
+        if limited or not self._strategy.escalate(self.matrix.gamma):
+            self._expired = True
+            raise error
 
-def _ratio(block: Block, rows: Matrix, values: Array) -> float:
-    """Return the value, constant in each field, of the field that some rows act on."""
-    if len(block.fields.names) > 1:
-        touched = rows.transposed(np.random.default_rng(0).random(rows.rows))
-        return float(block.fields.sizes(values)[block.fields.sizes(touched).argmax()])
-    return float(block.fields.sizes(values)[0])
+    def solve(self, load: Array, values: Array) -> tuple[Array, Array]:
+        """Return u, and λ without its nodal part, to the context's tolerance."""
+        constraints = self._constraints
+        u = self._reduction.elimination.expand(np.zeros(len(load)), values[constraints.nodal_span])
+        load = load - self.matrix @ u if constraints.nodal else load
+        delta, multipliers = self.correct(
+            load, constraints.defect(u, values), self._context.tolerance
+        )
+        return u + delta, multipliers
+
+    def correct(self, load: Array, defect: Array, tolerance: float) -> tuple[Array, Array]:
+        """Solve for a correction, whose nodal rows are zero; see `ConstraintMatrix.defect`."""
+        while True:
+            try:
+                if self._expired:
+                    self._set_up()
+                return self._bordered(load, defect, tolerance)
+            except SolveError as error:
+                if self._expired:
+                    raise
+                if not self._lagged:
+                    self._give_up(error)
+                self._expired = True
+
+    def _sparse(
+        self, load: Array, defect: Array, tolerance: float, guess: Array | None = None
+    ) -> Array:
+        """Solve without the dense rows, in the units of the reduced system."""
+        assert self._krylov is not None
+        parts = [
+            self._reduction.elimination.restrict(load.copy()),
+            defect[self._constraints.sparse_span],
+        ]
+        rhs, drift = self._system.left * np.concatenate(parts), self._drift if self._lagged else 1
+        solution = self._krylov.solve(rhs, tolerance, drift, guess)
+        self._strategy.ledger.note_solve(
+            self._krylov.iterations, tolerance, self._lagged, self._changing
+        )
+        return solution
+
+    def _parts(self, solution: Array) -> tuple[Array, Array]:
+        solution, size = solution * self._system.right, self._constraints.unknowns
+        zero = np.zeros(len(self._constraints.dofs))
+        return self._reduction.elimination.expand(solution[:size], zero), solution[size:]
+
+    def _bordered(self, load: Array | None, defect: Array, tolerance: float) -> tuple[Array, Array]:
+        """Solve, and add the responses with which the result meets the dense rows."""
+        constraints, multipliers = self._constraints, np.zeros(self._constraints.size)
+        u = np.zeros(constraints.unknowns)
+        if load is not None:
+            u, multipliers[constraints.sparse_span] = self._parts(
+                self._sparse(load, defect, tolerance)
+            )
+        if not len(self._weights):
+            return u, multipliers
+        columns, borders, outdated = self._columns, self._borders, not self._columns
+        if outdated:
+            self._responses = [
+                self._sparse(row, 0 * defect, tolerance, guess)
+                for row, guess in zip(self._weights, self._responses, strict=True)
+            ]
+            columns = self._columns = [self._parts(item) for item in self._responses]
+        sums = np.array([self._weights @ x for x in [u, *(x for x, _ in columns if outdated)]])
+        sums[0, : len(borders)] -= defect[borders]
+        for k, spring in enumerate(self._springs if outdated else (), start=len(borders)):
+            sums[1 + k, k] -= spring @ np.prod(self._system.sides, axis=0)
+        sums = total(constraints.comm, sums)
+        if outdated:
+            # The rows differ in their units, which must not decide the pivots.
+            sizes = np.abs([self._weights[k] @ x for k, (x, _) in enumerate(columns)])
+            scale = np.outer(
+                *[(total(constraints.comm, sizes) if len(sizes) > 1 else np.ones(1)) ** -0.5] * 2
+            )
+            self._inverse = scale * np.linalg.inv(scale * sums[1:].T)
+        shares = self._inverse @ sums[0]
+        multipliers[borders] = shares[: len(borders)]
+        for share, (column, sparse) in zip(shares, columns, strict=True):
+            u -= share * column
+            multipliers[constraints.sparse_span] -= share * sparse
+        return u, multipliers
+
+    def mend(self, defect: Array, tolerance: float) -> Array:
+        """Return the correction for a zero load; dense rows alone need no solve."""
+        if self._constraints.sparse or self._expired or not self._columns:
+            return self.correct(np.zeros(self._constraints.unknowns), defect, tolerance)[0]
+        return self._bordered(None, defect, tolerance)[0]
+
+    def require_unique(self) -> None:
+        """Raise an InputError if a known solution does not come back from a solve."""
+        constraints, fields, units = self._constraints, self._block.fields, self._system.sides[1]
+        known = units * np.random.default_rng(fields.comm.rank).uniform(0.5, 1.5, len(units))
+        known = self._reduction.elimination.expand(known, np.zeros(len(constraints.dofs)))
+        errors = np.abs(self.solve(self.matrix @ known, constraints @ known)[0] - known) / units
+        if not largest(fields.comm, errors) < 1e-3:
+            raise InputError(
+                f"The equations do not determine {fields.locate(errors)}. Without a mass, it "
+                "needs a Dirichlet value or an Integral constraint to fix a free constant; if its "
+                "terms are nonlinear, give initial values at which their derivative is regular."
+            )

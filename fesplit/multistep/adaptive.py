@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from fesplit.errors import SolveError
-from fesplit.linear.stepping import Accuracy
-from fesplit.multistep.control import Adaptive, gain
-from fesplit.multistep.coupled import Diverged
-from fesplit.multistep.forms import SAFE
-from fesplit.multistep.implicit import Candidate
-from fesplit.multistep.past import Past
+from fesplit.multistep import parameters
+from fesplit.multistep.control import Adaptive
+from fesplit.multistep.newton import Diverged, Limits
+from fesplit.multistep.past import StepHistory
+from fesplit.multistep.residual import Candidate
 from fesplit.multistep.stepper import Multistep
 from fesplit.multistep.waves import longest_stable_step
 from fesplit.runtime.parallel import Array
@@ -18,12 +17,6 @@ from fesplit.stepping.interface import Counts, Flows
 from fesplit.stepping.norm import ErrorNorm
 from fesplit.stepping.outlook import Outlook
 from fesplit.stepping.progress import Progress, too_short
-
-# After so many failures in a row, the history is taken to span a jump.
-_FAILURES_OF_A_HISTORY = 4
-_MOST_ERRORS = 40
-_STEPS_OF_A_FLOOR = 10
-_STEPS_OF_A_SCAN = 16
 
 
 def step_tolerance(tolerance: float, order: int) -> float:
@@ -37,8 +30,7 @@ def step_tolerance(tolerance: float, order: int) -> float:
 class AdaptiveMultistep(Multistep[Adaptive]):
     """Holds each step's error estimate to a tolerance; `Multistep` explains the arguments."""
 
-    _accuracy = Accuracy(np.empty(0), 0.0, share=3e-3, most=3e-2, least=1e-3, bounded=True)
-    _iterations = 3
+    _jacobians = 3
 
     def __init__(
         self,
@@ -70,12 +62,12 @@ class AdaptiveMultistep(Multistep[Adaptive]):
                 self.restart(min(self._jump[1], stop), self.u)
                 start = self.t if self.t < stop else start
                 continue
-            fresh = not self._past.states.gaps
-            aged = fresh and self._counts.steps > self._scanned[1] + _STEPS_OF_A_SCAN
+            fresh = not self._past.states.steps
+            aged = fresh and self._counts.steps > self._scanned[1] + parameters.STEPS_BETWEEN_SCANS
             if aged or stop != self._scanned[0]:
                 self._outlook.scan(self.u, self.t, stop)
                 self._scanned = stop, self._counts.steps
-            self._norm.foreseen = self._outlook.sizes(self.t)
+            self._norm.expect(self._outlook.sizes(self.t))
             if fresh:
                 self._start(stop)
             else:
@@ -92,19 +84,18 @@ class AdaptiveMultistep(Multistep[Adaptive]):
         while self._jump is None or self._jump[0] > t:
             goal = stop if self._jump is None else self._jump[0]
             tau = min(control.tau, self._outlook.longest(t) / 2, (goal - t) / 2)
-            self._forms.split = splits and tau * self._forms.radius <= SAFE
+            self._forms.fit(tau, splits)
             try:
-                first = self._attempt(tau, 1, goal)
+                first = self._attempt(tau, 1, goal, self._linear_tolerance())
             except SolveError as error:
                 self._failed(tau, error)
                 continue
-            self._past.try_on(tau, first)
-            self._past.keep(tau, 1, first)
-            if self._judge(tau, goal, starting=True):
+            self._past.push(tau, first)
+            self._past.commit(tau, 1, first)
+            if self._error_test(tau, goal, starting=True):
                 self._count(1)
-                self._past.degree = 2
                 return
-            self._past = Past(self._flows, u, t)
+            self._past = StepHistory(self._flows, u, t)
 
     def _first_step(self, rate: Array, span: float) -> float:
         """Guess the step at which Euler's method meets the tolerance, from the initial rates."""
@@ -118,55 +109,61 @@ class AdaptiveMultistep(Multistep[Adaptive]):
         pace = max(10 / span, *(rates[scales > 0] / scales[scales > 0]), 0.0)
         return float(0.5 * math.sqrt(self._norm.relative) / pace)
 
+    def _linear_tolerance(self) -> float:
+        """Return the relative error of a solve. Without a history, it finds the whole change."""
+        bounded = len(self._past.states.steps) > 1
+        return parameters.LINEAR_TOLERANCE * (1 if bounded else math.sqrt(self._norm.relative))
+
     def _continue(self, stop: float) -> None:
         control = self._control
         if self._may_split and not control.failures:
             self._forms.review(control.tau)
         longest = min(self._outlook.longest(self.t), self._forms.longest)
         tau = control.propose(self._remaining(stop), longest)
-        if not self._judge(tau, stop) and control.failures >= _FAILURES_OF_A_HISTORY:
-            self._past = Past(self._flows, self.u, self.t)
+        if (
+            not self._error_test(tau, stop)
+            and control.failures >= parameters.FAILURES_BEFORE_RESTART
+        ):
+            self._past = StepHistory(self._flows, self.u, self.t)
 
-    def _judge(self, tau: float, stop: float, starting: bool = False) -> bool:
+    def _error_test(self, tau: float, stop: float, starting: bool = False) -> bool:
         """Attempt a step, and keep it if it passes the error test."""
         control, norm, order = self._control, self._norm, self._control.order
         try:
-            candidate = self._attempt(tau, order, stop)
+            candidate = self._attempt(tau, order, stop, self._linear_tolerance())
         except SolveError as error:
             self._failed(tau, error)
             return False
-        history = self._past.try_on(tau, candidate)
-        orders = control.rivals(len(history.gaps))
+        history = self._past.push(tau, candidate)
+        orders = control.candidate_orders(len(history.steps))
         rows = history.errors(orders)
         errors, sizes = self._measure(dict(zip(orders, rows, strict=True)), candidate, tau)
 
         def where() -> str:
             return norm.locate(rows[orders.index(order)], candidate.u)
 
-        if control.stable is None and self._watches_waves and control.is_unstable(errors):
-            stable, self._watches_waves = longest_stable_step(self._flows.linear, self.t), False
-            control.stable = stable if stable < math.inf else None
+        if self._watches_waves and control.suspects_waves(errors):
+            control.limit(longest_stable_step(self._flows.linear, self.t))
+            self._watches_waves = False
         taken = errors[order] <= 1
         if control.stable is not None and tau > control.stable / 2:
-            # The low orders have come to stay, so their errors add up over many more steps.
-            errors |= {k: e * norm.relative**-0.25 for k, e in errors.items() if k <= 2}
+            tightening = norm.relative**-parameters.WAVE_TIGHTENING
+            errors |= {k: e * tightening for k, e in errors.items() if k <= 2}
         self._progress.note(self.t, tau, stop, taken, where)
         if taken:
             norm.note(sizes, self.t + tau)
-            self._keep(tau, order, candidate, stop)
+            self._commit(tau, 2 if starting else order, candidate, stop)
             self._count(order)
-            control.accept(tau, errors)
+            control.accept(tau, errors, convective=self._flows.linear.nonlinear)
             self._errors_in_a_row = 0
             return True
-        self._past.take_back()
+        self._past.roll_back()
         self._counts.rejected += 1
         if self._is_shortest(tau, stop):
             raise too_short(self.t, tau, f"the field {where()} misses the tolerance")
         if self._jump is None or self._jump[0] > self.t + tau:
             self._jump = self._outlook.jump(self.t, self.t + (1 + starting) * tau) or self._jump
-        control.reject(tau, errors)
-        if starting:
-            control.tau = tau * min(max(gain(errors[1], 1), 1e-3), 0.5)
+        control.reject(tau, errors, starting)
         norm.lower_floor(control.tau / tau)
         return False
 
@@ -176,7 +173,9 @@ class AdaptiveMultistep(Multistep[Adaptive]):
         """Return the errors by order, and the new sizes; renew the floor where it may matter."""
         norm, stacked, order = self._norm, list(rows.values()), self._control.order
         errors, sizes = norm.measure(stacked, candidate.u, trial=self.t + 2 * tau)
-        routine = self._counts.steps % _STEPS_OF_A_FLOOR == 0 and (len(sizes) > 1 or norm.floored)
+        routine = self._counts.steps % parameters.STEPS_BETWEEN_FLOORS == 0 and (
+            len(sizes) > 1 or norm.floored
+        )
         if np.isfinite(sizes).all() and (routine or errors[list(rows).index(order)] > 1):
             norm.find_floor(self.u, self.t, tau)
             errors = norm.measure(stacked, candidate.u)[0]
@@ -189,7 +188,7 @@ class AdaptiveMultistep(Multistep[Adaptive]):
         """Shorten the step after an error, which the step's own length may have caused."""
         self._counts.rejected += 1
         self._errors_in_a_row += 1
-        if self._errors_in_a_row > _MOST_ERRORS or self._is_shortest(tau, self.t):
+        if self._errors_in_a_row > parameters.MOST_DIVERGENCES or self._is_shortest(tau, self.t):
             raise too_short(self.t, tau, str(error)) if isinstance(error, Diverged) else error
         self._progress.note(self.t, tau, self._scanned[0], False, lambda: "", str(error))
         self._control.reject(tau, None)

@@ -4,23 +4,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from fesplit.multistep import parameters
 from fesplit.runtime.clock import slack
 
-# By order: how much a step may grow once, and how much time after time. The formulas lose their
-# stability at constant ratios of 2.41, 1.62, 1.28 and 1.13.
-_ONCE = {1: 6.0, 2: 2.4, 3: 1.6, 4: 1.4, 5: 1.3}
-_IN_A_ROW = {1: 6.0, 2: 2.2, 3: 1.55, 4: 1.26, 5: 1.12}
-_AIM = 0.45
-_DECLINE = 0.6
-# A smaller gain does not pay for a new matrix.
-_WORTHWHILE = 1.1
-# By order: the steps between two doublings, for the same stability.
-_BETWEEN_DOUBLINGS = {1: 1, 2: 1, 3: 2, 4: 3, 5: 4}
 
-
-def gain(error: float, order: int) -> float:
+def step_ratio(error: float, order: int) -> float:
     """Return the factor by which an error, in units of the tolerance, asks the step to change."""
-    return float((_AIM / max(error, 1e-30)) ** (1 / (order + 1)))
+    return float((parameters.TARGET_ERROR / max(error, 1e-30)) ** (1 / (order + 1)))
 
 
 @dataclass
@@ -34,7 +24,6 @@ class Adaptive:
         growths: How many steps in a row have grown.
         failures: How many attempts in a row have failed.
         stable: The longest step of the orders above 2 once waves have limited them, else None.
-        wary: Whether the high orders may be unstable at any time, as under convection.
     """
 
     highest: int
@@ -43,7 +32,6 @@ class Adaptive:
     growths: int = 0
     failures: int = 0
     stable: float | None = None
-    wary: bool = False
 
     def begin(self, tau: float) -> None:
         """Start without a history."""
@@ -54,42 +42,58 @@ class Adaptive:
         tau = min(self.tau, longest)
         return remaining if remaining <= 1.05 * tau else min(tau, remaining / 2)
 
-    def rivals(self, steps: int) -> list[int]:
+    def candidate_orders(self, steps: int) -> list[int]:
         """Return the orders whose errors a history of so many steps can tell."""
         orders = {self.order - 1, self.order, self.order + 1, 2 if self.stable else 0}
         return sorted(k for k in orders if 0 < k <= min(self.highest, steps - 1))
 
-    def is_unstable(self, errors: Mapping[int, float]) -> bool:
-        """Tell whether noise sets the step: then higher differences are no smaller."""
-        return self.order > 2 and errors[self.order] > max(0.7 * errors[self.order - 1], _AIM)
+    def suspects_waves(self, errors: Mapping[int, float]) -> bool:
+        """Tell whether an instability sets the step: then higher differences are no smaller."""
+        if self.stable is not None or self.order <= 2:
+            return False
+        lower = parameters.DECLINE_WITHOUT_WAVES * errors[self.order - 1]
+        return errors[self.order] > max(lower, parameters.TARGET_ERROR)
 
-    def accept(self, tau: float, errors: Mapping[int, float]) -> None:
+    def limit(self, stable: float) -> None:
+        """Learn the longest step at which the orders above 2 are stable."""
+        self.stable = stable if stable < math.inf else None
+
+    def accept(self, tau: float, errors: Mapping[int, float], convective: bool) -> None:
         """Go on after a step with these errors by order."""
-        limits = _IN_A_ROW if self.growths > 2 else _ONCE
-        gains = {k: min(gain(error, k), limits[k]) for k, error in errors.items()}
+        limits = parameters.LARGEST_REPEATED_RATIO if self.growths > 2 else parameters.LARGEST_RATIO
+        ratios = {k: min(step_ratio(error, k), limits[k]) for k, error in errors.items()}
         if self.stable is not None:
-            gains |= {k: min(gains[k], self.stable / tau) for k in gains if k > 2}
-        if self.wary:
-            # An order whose error is hardly below the next lower one's lives on its own noise.
-            noisy = [
-                k for k in gains if k > 2 and errors[k] > _DECLINE * errors.get(k - 1, math.inf)
+            ratios |= {k: min(ratios[k], self.stable / tau) for k in ratios if k > 2}
+        if convective:
+            decline = parameters.DECLINE_OF_A_STABLE_ORDER
+            unstable = [
+                k for k in ratios if k > 2 and errors[k] > decline * errors.get(k - 1, math.inf)
             ]
-            gains = {k: x for k, x in gains.items() if k < min(noisy, default=math.inf)}
-        self.order = max(gains, key=lambda k: gains[k] * (1.05 if k == self.order else 1))
-        factor = min(gains[self.order], 1) if self.failures else gains[self.order]
-        if 0.97 < factor < _WORTHWHILE:
-            factor = 1.0
-        self.growths = self.growths + 1 if factor > 1 else 0
-        self.tau, self.failures = factor * tau, 0
+            ratios = {k: x for k, x in ratios.items() if k < min(unstable, default=math.inf)}
+        self.order = max(
+            ratios, key=lambda k: ratios[k] * parameters.ORDER_BIAS ** (k == self.order)
+        )
+        ratio = min(ratios[self.order], 1) if self.failures else ratios[self.order]
+        if parameters.KEPT_RATIOS[0] < ratio < parameters.KEPT_RATIOS[1]:
+            ratio = 1.0
+        self.growths = self.growths + 1 if ratio > 1 else 0
+        self.tau, self.failures = ratio * tau, 0
 
-    def reject(self, tau: float, errors: Mapping[int, float] | None) -> None:
+    def reject(
+        self, tau: float, errors: Mapping[int, float] | None, starting: bool = False
+    ) -> None:
         """Try again after an error test or, without `errors`, an iteration has failed."""
-        self.failures, self.growths, factor = self.failures + 1, 0, 0.3
+        self.failures, self.growths, ratio = self.failures + 1, 0, parameters.RATIO_AFTER_DIVERGENCE
         if errors is not None:
-            gains = {k: gain(error, k) for k, error in errors.items() if k <= self.order}
-            self.order = max(gains, key=lambda k: gains[k])
-            factor = min(max(gains[self.order], 0.1), 0.8 if self.failures == 1 else 0.4)
-        self.tau = factor * tau
+            ratios = {k: step_ratio(error, k) for k, error in errors.items() if k <= self.order}
+            self.order = max(ratios, key=lambda k: ratios[k])
+            least, first, further = parameters.RATIO_AFTER_ERROR_TEST
+            # Without a history to keep stable, the estimate is believed however far it cuts.
+            least, most = (
+                (1e-3, 0.5) if starting else (least, further if self.failures > 1 else first)
+            )
+            ratio = min(max(ratios[self.order], least), most)
+        self.tau = ratio * tau
 
 
 @dataclass
@@ -121,7 +125,7 @@ class Uniform:
         """Start without a history, in a run of the given length."""
         share = min(self.longest / span, 1) ** max(self.highest / 2 - 1, 0) / 4
         self.level = 0 if self.highest == 1 else math.ceil(-math.log2(share) - 1e-9)
-        self.place, self.age, self.order = 0, -_BETWEEN_DOUBLINGS[self.highest], 1
+        self.place, self.age, self.order = 0, -parameters.STEPS_BETWEEN_DOUBLINGS[self.highest], 1
 
     def propose(self, remaining: float, stop: float) -> float:
         """Return the next step."""
@@ -138,7 +142,11 @@ class Uniform:
         """Go on after a step, and tell whether it has completed a whole one."""
         self.place, self.age = (self.place + 1) % 2**self.level, self.age + 1
         self.order = min(self.order + 1, self.highest)
-        if self.level and self.place % 2 == 0 and self.age >= _BETWEEN_DOUBLINGS[self.highest]:
+        if (
+            self.level
+            and self.place % 2 == 0
+            and self.age >= parameters.STEPS_BETWEEN_DOUBLINGS[self.highest]
+        ):
             self.level, self.place, self.age = self.level - 1, self.place // 2, 0
         return self.place == 0
 

@@ -1,20 +1,13 @@
 """Choosing between the split and the coupled form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-# From order 3 on, the split form is unstable in stiff layers; it is safe up to about this τρ.
-SAFE = 1.2
-# It resumes only well within that range, so that the forms do not alternate.
-_RESUMES = 0.6
-_FIRST_PATIENCE = 4
+from fesplit.multistep import parameters
 
 
 @dataclass
 class FormChoice:
     """Takes the split form where it is safe, and the coupled form where that goes further.
-
-    At its limit the split form leaves noise in stiff layers, which hides how far the coupled form
-    would get. So the latter is also tried from time to time, and less often after each miss.
 
     Attributes:
         split: Whether the present form is the split one.
@@ -26,21 +19,37 @@ class FormChoice:
     split: bool = True
     radius: float = 0.0
     waited: int = 0
-    patience: int = _FIRST_PATIENCE
+    patience: int = field(default_factory=lambda: parameters.STEPS_BEFORE_CHANGE)
 
     @property
     def longest(self) -> float:
         """The longest step of the present form."""
-        return SAFE / self.radius if self.split and self.radius else float("inf")
+        return (
+            parameters.STABLE_SPLIT_STEP / self.radius
+            if self.split and self.radius
+            else float("inf")
+        )
 
     def review(self, tau: float) -> None:
         """Choose the form for the next step, whose errors would allow the length τ."""
         self.waited = self.waited + 1 if not self.split or tau > self.longest else 0
         if self.split and (self.waited >= self.patience or tau > 4 * self.longest):
             self.couple(self.radius)
-        elif not self.split and self.waited > self.patience and tau * self.radius < _RESUMES:
+        elif (
+            not self.split
+            and self.waited > self.patience
+            and tau * self.radius < parameters.RESUMING_SPLIT_STEP
+        ):
             self.split, self.waited, self.patience = True, 0, 2 * self.patience
 
     def couple(self, radius: float) -> None:
         """Change to the coupled form."""
         self.split, self.radius, self.waited = False, radius, 0
+
+    def fit(self, tau: float, may_split: bool, margin: float = 1.0) -> None:
+        """Choose the form for a step that is given; the split one only within a `margin`."""
+        self.split = may_split and tau * self.radius <= margin * parameters.STABLE_SPLIT_STEP
+
+    def note(self, radius: float) -> None:
+        """Learn ρ at the newest state."""
+        self.radius = radius

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fesplit.algebra import passes
+from fesplit.multistep.parameters import HIGHEST_ORDER
 from fesplit.runtime.parallel import Array
 
-HIGHEST_ORDER = 5
 _DEPTH = HIGHEST_ORDER + 1
 
 
@@ -18,36 +18,36 @@ class History:
     of a few weights with them. Nothing here is collective.
 
     Attributes:
-        gaps: The lengths of the steps, newest first.
+        steps: The lengths of the steps, newest first.
     """
 
     def __init__(self, size: int) -> None:
-        self.gaps: list[float] = []
+        self.steps: list[float] = []
         self._ring, self._head = np.zeros((_DEPTH, size)), 0
         self._differences: Array | None = None
 
-    def push(self, gap: float, increment: Array) -> None:
+    def push(self, step: float, increment: Array) -> None:
         """Add a step, and forget the oldest one."""
         self._head = (self._head - 1) % _DEPTH
         self._ring[self._head] = increment
-        self.gaps, self._differences = [gap, *self.gaps[: _DEPTH - 1]], None
+        self.steps, self._differences = [step, *self.steps[: _DEPTH - 1]], None
 
     def pop(self) -> None:
         """Take back the newest step."""
         self._ring[self._head] = 0
         self._head = (self._head + 1) % _DEPTH
-        self.gaps, self._differences = self.gaps[1:], None
+        self.steps, self._differences = self.steps[1:], None
 
     def increments(self) -> list[Array]:
         """Return the increments, newest first."""
-        return [self._ring[(self._head + k) % _DEPTH] for k in range(len(self.gaps))]
+        return [self._ring[(self._head + k) % _DEPTH] for k in range(len(self.steps))]
 
     @classmethod
-    def of(cls, size: int, gaps: Sequence[float], increments: Sequence[Array]) -> "History":
+    def of(cls, size: int, steps: Sequence[float], increments: Sequence[Array]) -> "History":
         """Build from steps that are listed newest first."""
         history = cls(size)
-        for gap, increment in reversed(list(zip(gaps, increments, strict=True))):
-            history.push(gap, increment)
+        for step, increment in reversed(list(zip(steps, increments, strict=True))):
+            history.push(step, increment)
         return history
 
     def combine(self, weights: Array) -> Array:
@@ -60,10 +60,10 @@ class History:
         Row j of the latter holds the weights of the difference of order j + 1.
         """
         if self._differences is None:
-            self._times = times = -np.cumsum([0, *self.gaps]) / self.gaps[0]
-            table = np.eye(len(self.gaps), _DEPTH)
+            self._times = times = -np.cumsum([0, *self.steps]) / self.steps[0]
+            table = np.eye(len(self.steps), _DEPTH)
             self._differences = np.empty_like(table)
-            for j in range(len(self.gaps)):
+            for j in range(len(self.steps)):
                 table = table / (times[: -j - 1] - times[j + 1 :])[:, None]
                 self._differences[j] = table[0]
                 table = table[:-1] - table[1:]
@@ -75,9 +75,9 @@ class History:
         P passes through the newest degree + 1 values, or through all if there are fewer.
         """
         weights = np.zeros((max(degree, 1) + 1, _DEPTH))
-        if self.gaps:
-            (times, differences), unit, basis = self._newton(), self.gaps[0], np.ones(1)
-            for j in range(min(degree, len(self.gaps))):
+        if self.steps:
+            (times, differences), unit, basis = self._newton(), self.steps[0], np.ones(1)
+            for j in range(min(degree, len(self.steps))):
                 basis = np.convolve(basis, [origin / unit - times[j], length / unit])
                 weights[: j + 2] += basis[:, None] * differences[j]
         return weights
@@ -97,10 +97,10 @@ class History:
         return self.combine(np.array(factors)[:, None] * differences[list(orders)])
 
 
-def implicit_weight(gaps: Sequence[float], tau: float, order: int) -> float:
-    """Return a = 1/c₀, where c₀ is the new value's weight in the derivative after a step τ."""
+def bdf_gamma(steps: Sequence[float], tau: float, order: int) -> float:
+    """Return γ = 1/c₀, where c₀ is the new value's weight in the derivative after a step τ."""
     distance, weight = tau, 1 / tau
-    for gap in gaps[: order - 1]:
-        distance += gap
+    for step in steps[: order - 1]:
+        distance += step
         weight += 1 / distance
     return 1 / weight

@@ -1,144 +1,254 @@
-"""The coupled form with a term N: Newton's method with a kept matrix."""
+"""Newton's method for an implicit stage."""
 
-from dataclasses import replace
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fesplit.errors import SolveError
-from fesplit.multistep.coupled import Diverged, allowance, first_guess
-from fesplit.multistep.history import History
-from fesplit.multistep.implicit import Attempt, Candidate, LinearPart
+from fesplit.multistep import parameters
 from fesplit.multistep.nodal import NodalSystem
-from fesplit.reaction.flow import ReactionFlow
-from fesplit.runtime.parallel import Array, total
+from fesplit.multistep.residual import Candidate, Residual, Stage
+from fesplit.runtime.parallel import Array, Checks, total
+from fesplit.stepping.interface import Flows
 from fesplit.stepping.norm import ErrorNorm
 
-# An iteration that contracts less than this gets a new matrix, unless only rounding is left.
-_SLOW, _ROUNDING = 0.6, 1e-10
-# Within this share of the fields, N′ is taken to hold without proof.
-_NEAR = 1e-2
-_ON_ONE_MATRIX = 6
-# A contraction that was not measured anew is taken to have grown by this factor.
-_AGEING = 1.2
+
+class Diverged(SolveError):
+    """The iteration has failed, which a shorter step may mend.
+
+    Attributes:
+        place: The field and the place of its largest error.
+    """
+
+    def __init__(self, place: str) -> None:
+        super().__init__(f"the iteration for {place} does not converge")
+        self.place = place
+
+
+@dataclass(frozen=True)
+class Limits:
+    """How hard the iteration tries.
+
+    Attributes:
+        jacobians: How many it may evaluate.
+        share: The share of its correction that it may leave, if that exceeds the tolerance.
+        halvings: How often the line search may halve a correction.
+        rounding: The share of a field below which corrections may stagnate.
+    """
+
+    jacobians: int
+    share: float
+    halvings: int = 0
+    rounding: float = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The state before a step, the predictor P, its slope γP′, and the first iterate."""
+
+    old: Array
+    value: Array
+    slope: Array | float
+    guess: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Iterate:
+    """A state with f, ρ and f′."""
+
+    u: Array
+    rate: Array
+    radius: float
+    jacobians: list[Array]
 
 
 class Newton:
-    """Solves M (u − P)/a + M P' + K u + N(u) + Bᵀλ = M f(u) + F with B u = G. All is collective.
+    """A modified Newton method with Anderson acceleration and a line search. All is collective.
 
-    N′ is renewed once its age has cost as much as that does. Anderson's mixing makes up for much
-    of that age, and the contraction of the corrections tells the error that is left.
-
-    Args:
-        reaction: f.
-        linear: The other terms.
-        norm: The measure of errors.
-        patience: How many matrices a step may use.
+    f′ is cheap, and is new in each iteration. What it leaves is (I − γf′)⁻¹ γ (f(u + δ) − f(u) − f′δ),
+    which needs no further solve, so a step without a term N usually takes one. N′ lags, and the
+    contraction of the corrections tells what that leaves.
     """
 
-    def __init__(
-        self, reaction: ReactionFlow, linear: LinearPart, norm: ErrorNorm, patience: int
-    ) -> None:
-        self._reaction, self._linear, self._norm, self._patience = reaction, linear, norm, patience
-        self._contraction, self._a = 1.0, 1.0
+    def __init__(self, flows: Flows, residual: Residual) -> None:
+        self._reaction, self._residual, self._lags = (
+            flows.reaction,
+            residual,
+            flows.linear.nonlinear,
+        )
+        self._contraction, self._gamma = 1.0, 1.0
         self._origin: Array | float = np.inf
 
-    def step(self, step: Attempt, u: Array, states: History) -> Candidate:
-        """Take a step from u."""
+    def solve(
+        self, stage: Stage, prediction: Prediction, norm: ErrorNorm, limits: Limits
+    ) -> Candidate:
+        """Return the solution of a stage, or raise a SolveError."""
         try:
             with np.errstate(all="ignore"):
-                return self._iterate(step, u, states)
+                return self._iterate(stage, prediction, norm, limits)
         except SolveError:
             # N′ may be that of an iterate far astray.
             self._contraction = 1.0
-            self._linear.charge(np.inf)
+            self._residual.expire()
             raise
 
-    def _iterate(self, step: Attempt, u: Array, states: History) -> Candidate:
-        reaction, linear, norm, a, t = self._reaction, self._linear, self._norm, step.a, step.t
-        change, slope = states.combine(states.powers(step.tau, a, step.order)[:2])
-        predicted = u + change
-        guess = u + states.change(step.tau, step.order + 1)
-        new, rate, radius, jacobians = first_guess(reaction, linear, u, guess, t)
-        start = new
-        step = replace(step, accuracy=replace(step.accuracy, share=2e-2, most=np.inf, bounded=True))
-        contraction = min(_AGEING * self._contraction + abs(a / self._a - 1), 1)
-        if fresh := linear.linearise(new, t, a):
-            self._origin = new
-        for matrices in range(self._patience - fresh):
-            if matrices:
-                linear.linearise(new, t)
-                self._origin = new
-                rate, radius, jacobians = reaction.linearise(new, t)
-            nodal = NodalSystem(reaction, [item.block for item in linear.solvers], jacobians, a)
-            mixer, before = _Mixer(norm), np.inf
-            for count in range(_ON_ONE_MATRIX):
-                delta = predicted - new + a * rate - slope
-                nodal.condense(delta)
-                multipliers = linear.correct(step, new, delta, nodal.matrices)
-                nodal.complete(delta)
-                linear.charge((0, 0.3, 1)[min(count, 2)])
-                size, whole = norm.measure([delta, new + delta - predicted], new + delta)[0]
-                contraction = size / before if count else contraction
-                if slow := count and not contraction <= _SLOW:
-                    norm.find_floor(new, t, step.tau)
-                    size = norm.measure([delta], new)[0][0]
-                left = size * (min(contraction / (1 - contraction), 1) if contraction < 1 else 1)
-                done = left <= allowance(norm, whole) or (
-                    slow and size * norm.relative <= _ROUNDING
+    def _evaluate(self, u: Array, t: float, checks: Checks) -> _Iterate:
+        """Evaluate the reaction; the radius is this rank's, and goes into the open `checks`."""
+        jacobians = self._reaction.new_jacobians()
+        rate, radius = self._reaction.evaluate_here(u, t, jacobians)
+        checks.numbers.append(radius)
+        return _Iterate(u, rate, radius, jacobians)
+
+    def _start(
+        self, u: Array, t: float, values: list[Array] | None = None
+    ) -> tuple[_Iterate, list[Array]]:
+        """Return the iterate at u with its nodal constraints, and G."""
+        with Checks(self._reaction.comm) as checks:
+            values = self._residual.data(t) if values is None else values
+            point = self._evaluate(self._residual.prescribe(u, values), t, checks)
+        return replace(point, radius=checks.numbers[0]), values
+
+    def _iterate(
+        self, stage: Stage, prediction: Prediction, norm: ErrorNorm, limits: Limits
+    ) -> Candidate:
+        reaction, residual, gamma, t = self._reaction, self._residual, stage.gamma, stage.t
+        guess, beyond = (
+            prediction.guess.copy(),
+            reaction.poles_between(prediction.old, prediction.guess, t),
+        )
+        guess[beyond] = prediction.old[beyond]
+        try:
+            point, values = self._start(guess, t)
+        except SolveError:
+            # An extrapolation can leave the domain of f, as with the root of a small value.
+            point, values = self._start(prediction.old, t)
+        contraction = min(
+            parameters.CONTRACTION_AGEING * self._contraction + abs(gamma / self._gamma - 1), 1
+        )
+        # The last iterate on the present Jacobian, with its correction.
+        last: tuple[_Iterate, Array] | None = None
+        jacobians = halvings = count = 0
+        anderson, renew, error = _Anderson(norm), False, prediction.guess
+        while True:
+            nodal = NodalSystem(reaction, residual.blocks, point.jacobians, gamma)
+            if (
+                renew
+                or not self._lags
+                or (not (jacobians or count) and residual.is_due(stage, nodal.matrices))
+            ):
+                if (jacobians := jacobians + 1) > limits.jacobians:
+                    raise Diverged(norm.locate(error, point.u))
+                residual.linearise(point.u, t)
+                self._origin, anderson, last, halvings, count = point.u, _Anderson(norm), None, 0, 0
+                contraction = 1.0 if renew else contraction
+            error = delta = prediction.value - point.u + gamma * point.rate - prediction.slope
+            nodal.condense(delta)
+            try:
+                multipliers = residual.correct(stage, point.u, delta, values, nodal.matrices)
+            except SolveError:
+                if last is None or not limits.halvings:
+                    raise
+                delta[:], multipliers = np.inf, list(stage.multipliers)
+            nodal.complete(delta)
+            new, lag, count = point.u + delta, 0.0, count + 1
+            if self._lags:
+                if last is not None:
+                    residual.charge()
+                lag, contraction = self._lag(
+                    stage, point.u, delta, last and last[1], contraction, norm, limits
                 )
-                if done and not contraction <= _SLOW:
-                    # A matrix from a far stiffer state makes small corrections too.
-                    done = norm.measure([new - self._origin], new)[0][0] * norm.relative <= _NEAR
-                if slow and not done:
-                    break
-                new, multipliers = (
-                    (new + delta, multipliers) if slow else mixer.add(new, delta, multipliers)
-                )
-                if done:
-                    self._contraction, self._a = max(contraction, 1e-2), a
-                    return self._checked(Candidate(new, multipliers, radius), u, nodal, t)
-                step, before = replace(step, multipliers=multipliers), size
-                rate = reaction.evaluate(new, t)[0]
-            if not contraction < 1:
-                # N′ of an iterate astray could be so stiff that anything passes for converged.
-                if fresh or matrices:
-                    break
-                new = start
-            contraction = 1.0
-        raise Diverged(f"the iteration for {norm.locate(delta, new)} does not converge")
+                slow = last is not None and not contraction <= parameters.SLOW_CONTRACTION
+                if slow and lag > 0:
+                    assert last is not None
+                    searches = last[0].u is self._origin and not contraction < 1
+                    if searches and (halvings := halvings + 1) > limits.halvings:
+                        raise Diverged(norm.locate(delta, point.u))
+                    if searches:
+                        point = self._start(last[0].u + last[1] / 2**halvings, t, values)[0]
+                    elif not contraction < 1:
+                        point = last[0]
+                    renew = not searches
+                    continue
+                if not slow:
+                    new, multipliers = anderson.mix(new, delta, multipliers)
+            following, left, whole = point, 0.0, 0.0
+            if reaction.groups or self._lags:
+                with Checks(reaction.comm) as checks:
+                    following = self._evaluate(new, t, checks)
+                    rest = nodal.damped(
+                        gamma * (following.rate - point.rate - nodal.derivative(new - point.u))
+                    )
+                    rest[reaction.poles_between(prediction.old, new, t)] = np.inf
+                    checks.numbers += norm.measure_here([rest, new - prediction.value], new)
+                radius, left, whole = checks.numbers
+                following, error = replace(following, radius=radius), rest if left > lag else delta
+            if max(left, lag) <= _tolerance(norm, limits.share * whole):
+                self._contraction, self._gamma = max(contraction, 1e-2), gamma
+                return Candidate(new, multipliers, following.radius)
+            if left == np.inf:
+                raise Diverged(f"the reaction of {norm.locate(error, new)}")
+            last, point, stage = (point, delta), following, replace(stage, multipliers=multipliers)
+            renew = count >= parameters.ITERATIONS_OF_A_JACOBIAN
 
-    def _checked(self, found: Candidate, u: Array, nodal: NodalSystem, t: float) -> Candidate:
-        """Refuse a solution beyond a pole of f, or beyond a mode that grows within the step."""
-        if self._reaction.groups:
-            beyond = nodal.damped(found.u - u)
-            beyond[self._reaction.poles_between(u, found.u, t)] = np.inf
-            if self._norm.measure([beyond], found.u)[0][0] == np.inf:
-                place = self._norm.locate(beyond, found.u)
-                raise Diverged(f"the iteration for the reaction of {place} does not converge")
-        return found
+    def _lag(
+        self,
+        stage: Stage,
+        u: Array,
+        delta: Array,
+        before: Array | None,
+        contraction: float,
+        norm: ErrorNorm,
+        limits: Limits,
+    ) -> tuple[float, float]:
+        """Return the error that the age of N′ leaves after δ, and the contraction.
+
+        An iteration that has stopped contracting leaves zero if it has converged all the same.
+        """
+        size, *earlier = norm.measure([delta] if before is None else [delta, before], u)[0]
+        contraction = size / earlier[0] if earlier and size else 0 if earlier else contraction
+        if contraction <= parameters.SLOW_CONTRACTION:
+            return size * min(contraction / (1 - contraction), 1), contraction
+        if earlier and np.isfinite(size):
+            norm.find_floor(u, stage.t, stage.tau)
+        size, distance = norm.measure([delta, u - self._origin], u)[0]
+        if not distance * norm.relative <= parameters.NEAR_THE_JACOBIAN:
+            return np.inf, contraction
+        stagnant = size <= parameters.NEWTON_TOLERANCE or size * norm.relative <= limits.rounding
+        return 0 if earlier and stagnant else size, contraction
 
 
-class _Mixer:
-    """Anderson's mixing: the combination of the iterates whose correction is the smallest."""
+def _tolerance(norm: ErrorNorm, share: float) -> float:
+    """Return the error that the iteration may leave, given a share of its correction."""
+    share = min(share, parameters.SHARE_OF_FIELD / norm.relative)
+    return max(parameters.NEWTON_TOLERANCE, share)
+
+
+class _Anderson:
+    """Anderson acceleration: the combination of the iterates whose correction is the smallest."""
 
     def __init__(self, norm: ErrorNorm) -> None:
         self._norm = norm
-        self._deltas: list[Array] = []
-        self._results: list[list[Array]] = []
+        self._past: deque[list[Array]] = deque(maxlen=parameters.ANDERSON_DEPTH)
 
-    def add(self, u: Array, delta: Array, multipliers: list[Array]) -> tuple[Array, list[Array]]:
-        """Take up an iterate with its correction; return the next state and its multipliers."""
-        self._deltas.append(delta)
-        self._results.append(last := [u + delta, *multipliers])
-        if len(self._deltas) == 1:
-            return last[0], last[1:]
-        weights = self._norm.weights(last[0])
-        rows = np.array([item - delta for item in self._deltas[:-1]] + [delta]) * weights
-        gram = total(self._norm.comm, rows @ rows.T)
-        shares = np.linalg.lstsq(gram[:-1, :-1], -gram[:-1, -1], rcond=1e-12)[0]
-        mixed = [
-            newest
-            + sum(s * (old[k] - newest) for s, old in zip(shares, self._results, strict=False))
-            for k, newest in enumerate(last)
-        ]
-        return mixed[0], mixed[1:]
+    def mix(
+        self, u: Array, delta: Array, multipliers: Sequence[Array]
+    ) -> tuple[Array, list[Array]]:
+        """Take up a corrected iterate; return the next state and its multipliers."""
+        mixed = newest = [delta, u, *multipliers]
+        if self._past:
+            rows = np.array([old[0] - delta for old in self._past] + [delta]) * self._norm.weights(
+                u
+            )
+            gram = total(self._norm.comm, rows @ rows.T)
+            shares = np.linalg.lstsq(gram[:-1, :-1], -gram[:-1, -1], rcond=1e-12)[0]
+            mixed = [
+                item
+                + sum(
+                    share * (old[k] - item) for share, old in zip(shares, self._past, strict=True)
+                )
+                for k, item in enumerate(newest)
+            ]
+        self._past.append(newest)
+        return mixed[1], mixed[2:]

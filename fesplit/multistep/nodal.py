@@ -12,14 +12,14 @@ from fesplit.system.block import Block
 
 
 class NodalSystem:
-    """I − aJ at all nodes, with the species that have no linear terms eliminated.
+    """I − γJ at all nodes, with the species that have no linear terms eliminated.
 
     Attributes:
         matrices: What stays of it for each block, or None for the identity.
     """
 
     def __init__(
-        self, reaction: ReactionFlow, blocks: Sequence[Block], jacobians: list[Array], a: float
+        self, reaction: ReactionFlow, blocks: Sequence[Block], jacobians: list[Array], gamma: float
     ) -> None:
         shared = {name for block in blocks for name in block.species}
         self._comm = reaction.comm
@@ -27,7 +27,9 @@ class NodalSystem:
             self._parts = [
                 (
                     group,
-                    Linearised(slopes, a, [k for k, n in enumerate(group.species) if n in shared]),
+                    Linearised(
+                        slopes, gamma, [k for k, n in enumerate(group.species) if n in shared]
+                    ),
                 )
                 for group, slopes in zip(reaction.groups, jacobians, strict=True)
             ]
@@ -69,7 +71,7 @@ class NodalSystem:
         return product
 
     def damped(self, r: Array) -> Array:
-        """Return (I − aJ)⁻¹ r; it is infinite where the step passes over a growing mode."""
+        """Return (I − γJ)⁻¹ r; it is infinite where the step passes over a growing mode."""
         with np.errstate(all="ignore"):
             for group, part in self._parts:
                 part.damp(group.view(r))

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from fesplit.multistep.history import History
-from fesplit.multistep.implicit import Candidate
+from fesplit.multistep.residual import Candidate
 from fesplit.multistep.split import linear_share, react
 from fesplit.runtime.parallel import Array
 from fesplit.stepping.interface import Flows
 
 
-class Past:
+class StepHistory:
     """The newest state, and the histories of u, z and λ since the last jump. All is collective.
 
     Attributes:
@@ -36,13 +36,13 @@ class Past:
         """Prepare for a step in one of the forms."""
         if not split:
             self.z = None
-        elif self.z is None and not self.states.gaps:
+        elif self.z is None and not self.states.steps:
             self.z = History(len(self.u))
         elif self.z is None:
             t = self.origin + self.elapsed
             self.z = linear_share(self._flows, self.u, t, self.states)
 
-    def try_on(self, tau: float, candidate: Candidate) -> History:
+    def push(self, tau: float, candidate: Candidate) -> History:
         """Add a step for its error test, and return the history that shows the error."""
         self.states.push(tau, candidate.u - self.u)
         if self.z is None or candidate.z is None:
@@ -50,15 +50,16 @@ class Past:
         self.z.push(tau, candidate.z)
         return self.z
 
-    def take_back(self) -> None:
-        """Undo `try_on`."""
+    def roll_back(self) -> None:
+        """Undo `push`."""
         for history in (self.states, self.z):
             if history is not None:
                 history.pop()
 
-    def keep(self, tau: float, order: int, candidate: Candidate) -> None:
-        """Make the step of `try_on` final."""
-        self.u, self.elapsed, self.degree = candidate.u, self.elapsed + tau, order
+    def commit(self, tau: float, degree: int, candidate: Candidate) -> None:
+        """Make the step of `push` final; polynomials of the given degree hold within it."""
+        self.u, self.elapsed = candidate.u, self.elapsed + tau
+        self.degree = degree
         if self.knows_multipliers:
             for history, new, old in zip(
                 self._forces, candidate.multipliers, self._multipliers, strict=True
@@ -69,7 +70,9 @@ class Past:
     def multipliers(self, time: float, degree: int) -> list[Array]:
         """Return each block's λ at a time that counts from the newest state."""
         return [
-            newest + history.change(time, degree) if history.gaps and len(newest) else newest.copy()
+            newest + history.change(time, degree)
+            if history.steps and len(newest)
+            else newest.copy()
             for newest, history in zip(self._multipliers, self._forces, strict=True)
         ]
 
@@ -81,8 +84,8 @@ class Past:
         if self.z is None:
             return self.u + self.states.change(time, self.degree)
         u, start = self.u, 0.0
-        for gap, increment in zip(self.states.gaps, self.states.increments(), strict=True):
-            u, start = u - increment, start - gap
+        for step, increment in zip(self.states.steps, self.states.increments(), strict=True):
+            u, start = u - increment, start - step
             if start <= time:
                 break
         if time <= start:
@@ -97,7 +100,7 @@ class Past:
         # Forces on moments would not turn with the cells as a checkpoint turns values.
         nodal = all(solver.block.nodal for solver in solvers)
         if self._flows.linear.constrained and self.knows_multipliers and nodal:
-            count = 1 + len(self._forces[0].gaps)
+            count = 1 + len(self._forces[0].steps)
             forces = np.zeros((count, len(self.u)))
             for solver, newest, history in zip(
                 solvers, self._multipliers, self._forces, strict=True
@@ -105,7 +108,11 @@ class Past:
                 for row, values in zip(forces, [newest, *history.increments()], strict=True):
                     row[solver.block.span] = solver.constraints.transposed(values)
             vectors += list(forces)
-        notes = {"gaps": self.states.gaps, "z": len(self.z.gaps) if self.z else 0, "forces": count}
+        notes = {
+            "gaps": self.states.steps,
+            "z": len(self.z.steps) if self.z else 0,
+            "forces": count,
+        }
         return vectors, notes | {
             "origin": self.origin,
             "elapsed": self.elapsed,
@@ -114,19 +121,19 @@ class Past:
 
     def load(self, vectors: list[Array], notes: dict[str, Any], t: float) -> None:
         """Take over what `save` returned at the time t."""
-        gaps, size, rest = notes["gaps"], len(self.u), iter(vectors[1:])
+        steps, size, rest = notes["gaps"], len(self.u), iter(vectors[1:])
         self.origin, self.elapsed, self.degree = notes["origin"], notes["elapsed"], notes["degree"]
-        self.states = History.of(size, gaps, [next(rest) for _ in gaps])
+        self.states = History.of(size, steps, [next(rest) for _ in steps])
         if count := notes["z"]:
-            self.z = History.of(size, gaps[:count], [next(rest) for _ in range(count)])
+            self.z = History.of(size, steps[:count], [next(rest) for _ in range(count)])
         forces = list(rest)
         self.knows_multipliers = bool(forces)
         for k, solver in enumerate(self._flows.linear.solvers if forces else ()):
             found = [
-                solver.multipliers_of(force[solver.block.span], gaps[0], t)
+                solver.multipliers_of(force[solver.block.span], steps[0], t)
                 if solver.constraints.spans
                 else np.empty(0)
                 for force in forces
             ]
             self._multipliers[k] = found[0]
-            self._forces[k] = History.of(len(found[0]), gaps[: len(found) - 1], found[1:])
+            self._forces[k] = History.of(len(found[0]), steps[: len(found) - 1], found[1:])

@@ -9,32 +9,39 @@ from collections.abc import Mapping
 import numpy as np
 
 from fesplit.algebra import passes
+from fesplit.multistep import parameters
 from fesplit.multistep.history import History
-from fesplit.multistep.implicit import Attempt, Candidate, LinearPart
+from fesplit.multistep.residual import Candidate, Residual, Stage
 from fesplit.reaction.flow import ReactionFlow
 from fesplit.runtime.parallel import Array, Checks
 from fesplit.stepping.interface import Flows
 
 
 def split_step(
-    reaction: ReactionFlow, linear: LinearPart, step: Attempt, u: Array, z: History, reach: float
+    reaction: ReactionFlow,
+    residual: Residual,
+    stage: Stage,
+    order: int,
+    u: Array,
+    z: History,
+    sizes: Mapping[str, float],
 ) -> Candidate | float:
-    """Take a step from u; or return ρ, if τρ turns out to exceed `reach`. Collective.
+    """Take a step from u; or return ρ, if the step turns out to be far from stable. Collective.
 
     reaction   w' = f(w) + Z'(t),  from w = uₙ                     one ODE for each node
-    linear     M (u − w)/a + M Z' + K u + Bᵀλ = F,   B u = G        then z = Z + u − w
+    linear     M (u − w)/γ + M Z' + K u + Bᵀλ = F,   B u = G        then z = Z + u − w
     """
     with Checks(reaction.comm) as checks:
-        linear.fetch(step.t)
-        w, slopes = react(reaction, u, z, step.t - step.tau, 0.0, step.tau, step.order, step.sizes)
-        checks.numbers.append(reaction.evaluate_here(w, step.t)[1])
-    if step.tau * (radius := checks.numbers[0]) > reach:
+        values = residual.data(stage.t)
+        w, slopes = react(reaction, u, z, stage.t - stage.tau, 0.0, stage.tau, order, sizes)
+        checks.numbers.append(reaction.evaluate_here(w, stage.t)[1])
+    if stage.tau * (radius := checks.numbers[0]) > 2 * parameters.STABLE_SPLIT_STEP:
         return radius
-    weights = [-step.tau / np.arange(1, len(slopes) + 1), np.full(len(slopes), step.a)]
+    weights = [-stage.tau / np.arange(1, len(slopes) + 1), np.full(len(slopes), stage.gamma)]
     change, delta = passes.combine(np.array(weights), slopes)
-    new = linear.prescribe(w, step.t)
+    new = residual.prescribe(w, values)
     delta += w - new
-    multipliers = linear.correct(step, new, delta)
+    multipliers = residual.correct(stage, new, delta, values)
     new += delta
     change += np.subtract(new, w, out=w)
     return Candidate(new, multipliers, radius, z=change)
@@ -66,15 +73,15 @@ def linear_share(flows: Flows, u: Array, t: float, states: History) -> History:
     reaction, inert = flows.reaction, np.ones(len(u), dtype=bool)
     for solver in flows.linear.solvers:
         inert[solver.block.span] = False
-    times, gaps = -np.cumsum([0, *states.gaps]), states.gaps
+    times, steps = -np.cumsum([0, *states.steps]), states.steps
     rates = [reaction.evaluate(u, t)[0]]
     for time, increment in zip(times[1:], states.increments(), strict=True):
         u = u - increment
         rates.append(reaction.evaluate(u, t + time)[0])
-    changes = History.of(len(u), gaps, list(-np.diff(rates, axis=0)))
+    changes = History.of(len(u), steps, list(-np.diff(rates, axis=0)))
     increments = []
-    for time, gap, increment in zip(times[1:], gaps, states.increments(), strict=True):
-        weights = changes.powers(time, gap, len(gaps))
+    for time, step, increment in zip(times[1:], steps, states.increments(), strict=True):
+        weights = changes.powers(time, step, len(steps))
         mean = rates[0] + changes.combine(1 / np.arange(1, len(weights) + 1) @ weights)
-        increments.append(np.where(inert, 0, increment - gap * mean))
-    return History.of(len(u), gaps, increments)
+        increments.append(np.where(inert, 0, increment - step * mean))
+    return History.of(len(u), steps, increments)

@@ -5,17 +5,14 @@ import math
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
-from fesplit.linear.stepping import Accuracy
+from fesplit.multistep import parameters
 from fesplit.multistep.control import Adaptive, Uniform
-from fesplit.multistep.coupled import coupled_step
-from fesplit.multistep.forms import SAFE, FormChoice
-from fesplit.multistep.history import HIGHEST_ORDER, implicit_weight
-from fesplit.multistep.implicit import Attempt, Candidate, LinearPart
-from fesplit.multistep.newton import Newton
-from fesplit.multistep.past import Past
-from fesplit.multistep.settling import hidden_multipliers, settle
+from fesplit.multistep.forms import FormChoice
+from fesplit.multistep.history import bdf_gamma
+from fesplit.multistep.initialisation import initialise
+from fesplit.multistep.newton import Limits, Newton, Prediction
+from fesplit.multistep.past import StepHistory
+from fesplit.multistep.residual import Candidate, Residual, Stage
 from fesplit.multistep.split import split_step
 from fesplit.runtime.clock import slack
 from fesplit.runtime.parallel import Array
@@ -40,8 +37,7 @@ class Multistep[Control: (Adaptive, Uniform)]:
     """
 
     dense = True
-    _accuracy: Accuracy
-    _iterations: int
+    _jacobians: int
 
     def __init__(
         self,
@@ -54,13 +50,12 @@ class Multistep[Control: (Adaptive, Uniform)]:
     ) -> None:
         self._flows, self._norm, self._counts = flows, norm, counts
         self._control: Control = control
-        self._linear = LinearPart(flows)
+        self._residual = Residual(flows)
         self._wanted_from = multipliers
         self._forms, self._span = FormChoice(), span
-        self._newton = Newton(flows.reaction, self._linear, norm, self._iterations)
-        self._settled: tuple[Array, list[Array]] | None = None
+        self._newton = Newton(flows, self._residual)
+        self._initialised: tuple[Array, list[Array]] | None = None
         linear = flows.linear
-        self._saddle_point = any(solver.constraints.sparse for solver in linear.solvers)
         self._may_split = bool(flows.reaction.groups) and not (linear.algebraic or linear.nonlinear)
 
     @property
@@ -76,27 +71,29 @@ class Multistep[Control: (Adaptive, Uniform)]:
     def consistent(self, u: Array, t: float, bound: float = 1e-14) -> Array:
         """Return u on the constraints, and with the values of its algebraic fields."""
         linear = self._flows.linear
-        if self._settled is not None and u is self._settled[0]:
+        if self._initialised is not None and u is self._initialised[0]:
             return u
         if linear.violation(u, t, self._flows.fields.spread(self._norm.foreseen)) > bound:
             u = linear.project(u, t)
         if linear.algebraic:
-            u, _ = self._settled = self._settle(u, t)
+            u, _ = self._initialised = self._initialise(u, t)
         return u
 
-    def _settle(self, u: Array, t: float) -> tuple[Array, list[Array]]:
-        self._linear.nodal_forces = True
-        return settle(self._flows, self._linear, u, t, self._span)
+    def _initialise(self, u: Array, t: float) -> tuple[Array, list[Array]]:
+        return initialise(self._flows, self._residual, self._newton, u, t, self._span)
 
     def restart(self, t: float, u: Array | None = None) -> None:
         """Forget the history, and go on from u or from the own state at t."""
-        self._past, self.t = Past(self._flows, self.state(t, False) if u is None else u, t), t
+        self._past, self.t = (
+            StepHistory(self._flows, self.state(t, False) if u is None else u, t),
+            t,
+        )
 
     def _prepare(self) -> Array:
         """Meet the constraints that hold after a jump; return f there."""
-        self._past.u = u = self.consistent(self.u, self.t, _CONSTRAINTS)
-        self._settled, self._norm.exempt = None, hidden_multipliers(self._flows, self.t)
-        self._norm.note(self._flows.fields.sizes(u), self.t)
+        u = self.consistent(self.u, self.t, _CONSTRAINTS)
+        self._past, self._initialised = StepHistory(self._flows, u, self.t), None
+        self._norm.restart(self._flows.fields.sizes(u), self.t)
         rate, radius = self._flows.reaction.evaluate(u, self.t)
         self._forms = FormChoice(split=self._may_split, radius=radius)
         return rate
@@ -104,50 +101,33 @@ class Multistep[Control: (Adaptive, Uniform)]:
     def _remaining(self, stop: float) -> float:
         return (stop - self._past.origin) - self._past.elapsed
 
-    def _attempt(self, tau: float, order: int, stop: float) -> Candidate:
-        """Compute a step."""
-        past, norm = self._past, self._norm
-        bounded = self._accuracy.bounded and len(past.states.gaps) > 1
-        accuracy = self._accuracy
-        if accuracy.bounded and not self._saddle_point:
-            # The next extrapolation amplifies a solve's error, twice as much with each order.
-            leeway = 2 ** (HIGHEST_ORDER - max(order, 3))
-            accuracy = replace(accuracy, share=leeway * accuracy.share)
-        step = Attempt(
-            t=min(past.origin + (past.elapsed + tau), stop),
-            tau=tau,
-            order=order,
-            a=implicit_weight(past.states.gaps, tau, order),
-            multipliers=past.multipliers(tau, order),
-            accuracy=replace(accuracy, units=norm.units, relative=norm.relative, bounded=bounded),
-            sizes=norm.sizes,
-        )
-        self._linear.nodal_forces = step.t + tau / 2 >= self._wanted_from
-        try:
-            return self._in_form(step)
-        finally:
-            self._linear.fetch(None)
-
-    def _in_form(self, step: Attempt) -> Candidate:
-        """Take the coupled form if the split one turns out to be unsafe."""
-        past, reaction = self._past, self._flows.reaction
+    def _attempt(self, tau: float, order: int, stop: float, tolerance: float) -> Candidate:
+        """Compute a step, whose linear solves have the relative `tolerance`."""
+        past, norm, reaction = self._past, self._norm, self._flows.reaction
+        t, states = min(past.origin + (past.elapsed + tau), stop), past.states
+        gamma, forces = bdf_gamma(states.steps, tau, order), t + tau / 2 >= self._wanted_from
+        if self._flows.linear.nonlinear:
+            tolerance = parameters.LINEAR_TOLERANCE_IN_NEWTON
+        stage = Stage(t, tau, gamma, past.multipliers(tau, order), norm.units, tolerance, forces)
         past.use(self._forms.split)
         if past.z is not None:
-            found = split_step(reaction, self._linear, step, past.u, past.z, 2 * SAFE)
+            found = split_step(reaction, self._residual, stage, order, past.u, past.z, norm.sizes)
             if isinstance(found, Candidate):
                 return found
             self._forms.couple(found)
             past.use(split=False)
+        change, slope = states.combine(states.powers(tau, gamma, order)[:2])
+        guess = predicted = past.u + change
         if self._flows.linear.nonlinear:
-            return self._newton.step(step, past.u, past.states)
-        return coupled_step(
-            reaction, self._linear, self._norm, step, past.u, past.states, self._iterations
-        )
+            guess = past.u + states.change(tau, order + parameters.PREDICTOR_SURPLUS)
+        prediction = Prediction(past.u, predicted, slope, guess)
+        limits = Limits(self._jacobians, parameters.SHARE_OF_CORRECTION)
+        return self._newton.solve(stage, prediction, norm, limits)
 
-    def _keep(self, tau: float, order: int, candidate: Candidate, stop: float) -> None:
+    def _commit(self, tau: float, degree: int, candidate: Candidate, stop: float) -> None:
         past = self._past
-        past.keep(tau, order, candidate)
-        self._forms.radius = candidate.radius
+        past.commit(tau, degree, candidate)
+        self._forms.note(candidate.radius)
         arrived = self._remaining(stop) <= slack(stop - past.origin, tau)
         self.t = stop if arrived else min(past.origin + past.elapsed, stop)
 
@@ -162,7 +142,7 @@ class Multistep[Control: (Adaptive, Uniform)]:
         u = past.u if t == self.t else past.state(t - past.origin - past.elapsed)
         if not (project and linear.constrained):
             return u
-        projected = self._linear.project(u, t, _CONSTRAINTS)
+        projected = self._residual.project(u, t, _CONSTRAINTS)
         linear.require_met(projected, t, u)
         return projected
 
@@ -174,7 +154,7 @@ class Multistep[Control: (Adaptive, Uniform)]:
                 0.0 if t == self.t else t - past.origin - past.elapsed, past.degree
             )
         elif self._flows.linear.algebraic:
-            found = (self._settled or self._settle(u, t))[1]
+            found = (self._initialised or self._initialise(u, t))[1]
         else:
             return self._flows.multipliers(u, t, -1e-4 * ahead)
         return [
@@ -184,11 +164,11 @@ class Multistep[Control: (Adaptive, Uniform)]:
     def save(self, t: float) -> Memory:
         """Return the history; within a step, the state alone."""
         notes: dict[str, Any] = {"norm": self._norm.save()}
-        if t != self.t or not self._past.states.gaps:
+        if t != self.t or not self._past.states.steps:
             return Memory("multistep", [self.state(t, True)], notes)
         vectors, notes["past"] = self._past.save()
         notes |= {"forms": asdict(self._forms), "control": asdict(self._control)}
-        notes["exempt"] = list(itertools.compress(self._flows.fields.names, self._norm.exempt))
+        notes["exempt"] = list(itertools.compress(self._flows.fields.names, self._norm.index_two))
         return Memory("multistep", vectors, notes | {"multipliers": self._wanted_from < math.inf})
 
     def load(self, t: float, memory: Memory) -> None:
@@ -197,13 +177,10 @@ class Multistep[Control: (Adaptive, Uniform)]:
         if memory.stepper != "multistep":
             return
         notes, own = memory.notes, asdict(self._control)
-        self._norm.load(notes["norm"])
-        saved = notes.get("control", {})
+        self._norm.load(notes["norm"], notes.get("exempt", ()))
+        saved = {key: value for key, value in notes.get("control", {}).items() if key != "wary"}
         same = all(saved.get(key) == own.get(key) for key in ("highest", "longest"))
         if same and notes["multipliers"] >= (self._wanted_from < math.inf):
             self._past.load(list(memory.vectors), notes["past"], t)
             self._forms = FormChoice(**notes["forms"])
-            self._norm.exempt = np.array(
-                [name in notes.get("exempt", ()) for name in self._flows.fields.names]
-            )
             self._control = replace(self._control, **saved)

@@ -5,10 +5,9 @@ import warnings
 import numpy as np
 
 from fesplit.errors import FesplitWarning, SolveError
-from fesplit.linear.stepping import Accuracy
+from fesplit.multistep import parameters
 from fesplit.multistep.control import Uniform
-from fesplit.multistep.coupled import Diverged
-from fesplit.multistep.forms import SAFE
+from fesplit.multistep.newton import Diverged, Limits
 from fesplit.multistep.stepper import Multistep
 from fesplit.stepping.progress import too_short
 
@@ -22,24 +21,23 @@ _UNRESOLVED, _IN_A_ROW = 0.1, 4
 class UniformMultistep(Multistep[Uniform]):
     """Takes equal steps of one order; `Multistep` explains the arguments."""
 
-    _accuracy = Accuracy(np.empty(0), 0.0, share=1e-4, most=np.inf, least=1e-1)
-    _iterations = 8
-
+    _jacobians = 8
     _unresolved = 0
 
     def step(self, stop: float) -> None:
         """Advance towards `stop`, by a whole step or by a part of one."""
-        control, forms, past = self._control, self._forms, self._past
-        if not past.states.gaps:
+        control = self._control
+        if not self._past.states.steps:
             self._prepare()
             control.begin(self._span)
-            forms = self._forms
+        forms, past = self._forms, self._past
         while True:
             tau, order = control.propose(self._remaining(stop), stop), control.order
-            limit = SAFE if forms.split else SAFE / 2
-            forms.split = self._may_split and control.whole * forms.radius <= limit
+            forms.fit(control.whole, self._may_split, margin=1 if forms.split else 0.5)
             try:
-                candidate = self._attempt(tau, order, stop)
+                candidate = self._attempt(
+                    tau, order, stop, parameters.LINEAR_TOLERANCE_OF_FIXED_STEPS
+                )
                 break
             except SolveError as error:
                 if control.level > _DEEPEST_LEVEL:
@@ -48,8 +46,8 @@ class UniformMultistep(Multistep[Uniform]):
                     ) from None
                 self._counts.rejected += 1
                 control.reject()
-        history = past.try_on(tau, candidate)
-        rows = history.errors([order]) if len(history.gaps) > order else np.zeros((1, len(past.u)))
+        history = past.push(tau, candidate)
+        rows = history.errors([order]) if len(history.steps) > order else np.zeros((1, len(past.u)))
         (estimate,), sizes = self._norm.measure(rows, candidate.u)
         if not np.isfinite(sizes.sum() ** 2):
             raise SolveError(
@@ -57,7 +55,7 @@ class UniformMultistep(Multistep[Uniform]):
                 f"t = {self.t + tau:.6g}. Give `tolerance` in place of `step`."
             )
         self._norm.note(sizes, self.t + tau)
-        self._keep(tau, order, candidate, stop)
+        self._commit(tau, order, candidate, stop)
         if control.accept():
             self._count(order)
             self._check(estimate, rows[0], tau)

@@ -5,11 +5,9 @@ import math
 import numpy as np
 
 from fesplit.linear.flows import LinearFlow
+from fesplit.multistep import parameters
 from fesplit.runtime.parallel import anywhere, total
 
-# Order 5 amplifies a mode of frequency ω from τω = 0.71 on. The diagonal of a consistent mass
-# matrix underestimates ω, by √2 for a wave and a little more for transport.
-_STABLE = 0.45
 # K counts as undamped if its fastest modes decay by less than this share of their frequency.
 _DAMPING = 0.1
 _ITERATIONS = 12
@@ -22,7 +20,7 @@ def longest_stable_step(linear: LinearFlow, t: float) -> float:
         if (stiffness := block.stiffness(t)) is None:
             continue
         mass, fields = block.mass().diagonal(), block.fields
-        if anywhere(block.comm, not mass.all()) or stiffness.is_symmetric():
+        if anywhere(block.comm, not mass.all()) or stiffness.is_symmetric:
             continue
         x, growth = np.random.default_rng(block.comm.rank).uniform(-1, 1, len(mass)), []
         for _ in range(2 * _ITERATIONS):
@@ -33,5 +31,5 @@ def longest_stable_step(linear: LinearFlow, t: float) -> float:
         frequency = math.sqrt(growth[-1] * growth[-2])
         sums = total(block.comm, [np.abs(stiffness.diagonal() / mass) @ x**2, x @ x])
         if sums[0] < sums[1] * _DAMPING * frequency:
-            longest = min(longest, _STABLE / frequency)
+            longest = min(longest, parameters.STABLE_WAVE_STEP / frequency)
     return longest

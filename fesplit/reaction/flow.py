@@ -29,6 +29,7 @@ class ReactionFlow:
         kinetics: The groups.
         tolerance: The relative tolerance of the ODEs.
         attempts: The most sub-steps of a node in one step.
+        steps: The counters of an earlier flow, to go on with.
 
     Attributes:
         groups: Those groups that react.
@@ -36,11 +37,15 @@ class ReactionFlow:
     """
 
     def __init__(
-        self, kinetics: Sequence[Kinetics], tolerance: float, attempts: int = 200_000
+        self,
+        kinetics: Sequence[Kinetics],
+        tolerance: float,
+        attempts: int = 200_000,
+        steps: Array | None = None,
     ) -> None:
         self.comm = kinetics[0].comm
         self.kinetics = kinetics
-        self.steps = np.zeros(2)
+        self.steps = np.zeros(2) if steps is None else steps
         self._tolerance, self._attempts = tolerance, attempts
         self._kernels = [(group, _kernel(group)) for group in kinetics if group.rate is not None]
         self._idle = [group.span for group in kinetics if group.rate is None]

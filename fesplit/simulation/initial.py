@@ -22,7 +22,7 @@ from fesplit.errors import (
     require_choice,
     require_number,
 )
-from fesplit.linear.context import SolverContext, user_options
+from fesplit.linear.context import SolverContext
 from fesplit.linear.flows import LinearFlow
 from fesplit.linear.implicit import RightInverse
 from fesplit.model.problem import Problem
@@ -65,10 +65,9 @@ def project(
     discrete = DiscreteProblem(problem, joined=callable(right_inverse))
     inverse = resolve_right_inverse(problem, discrete.layout, right_inverse)
     state = discrete.layout.read()
-    context = SolverContext(options=user_options({}))
-    for solver in LinearFlow(discrete.blocks, inverse, context).constrained:
+    (linear := LinearFlow(discrete.blocks, inverse, SolverContext())).note_sizes(state)
+    for solver in linear.constrained:
         span = solver.block.span
-        solver.reduction.note_sizes(solver.block.fields.sizes(state[span]))
         values = solver.values(t)
         state[span] = solver.project(state[span], 0 * values if homogeneous else values)
     discrete.layout.write(state)
@@ -87,6 +86,7 @@ def consistent_start(
 ) -> Array:
     """Return the fields' values, projected with a warning if they violate the constraints."""
     u, fields = layout.read(), flows.fields
+    flows.linear.note_sizes(u)
     with together(layout.comm, "Checking the initial data"):
         for index in np.flatnonzero(~np.isfinite(u))[:1]:
             raise InputError(f"The initial value of {layout.describe(int(index))} is not finite.")

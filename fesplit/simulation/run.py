@@ -1,6 +1,7 @@
 """The loop over time."""
 
 import logging
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -9,86 +10,212 @@ from typing import Any
 from fesplit.discretization.changes import Changes
 from fesplit.errors import FesplitWarning, InputError, SolveError
 from fesplit.io.history import History
+from fesplit.linear.context import Interrupted
 from fesplit.model.constraints import Integral, is_lumped
 from fesplit.model.problem import Problem
 from fesplit.runtime.clock import slack
-from fesplit.runtime.parallel import total
-from fesplit.simulation.course import Course
+from fesplit.runtime.parallel import Array, total
+from fesplit.simulation.events import Steadiness, first_crossing
+from fesplit.simulation.initial import consistent_start
+from fesplit.simulation.integrator import build_integrator
+from fesplit.simulation.observer import Observer
 from fesplit.simulation.recorder import Recorder
-from fesplit.simulation.results import Result, State, Statistics
+from fesplit.simulation.results import Reason, Result, State, Statistics
+from fesplit.simulation.schedule import Schedule
 from fesplit.simulation.settings import Settings
 
 
 class Run:
-    """One integration from the start, or a checkpoint, to the end. All is collective.
+    """Visits the end of each step and each output time, from the start or a checkpoint to the end.
+
+    All is collective.
 
     Args:
         problem: The problem.
         settings: The options.
+        signal: Names the signal that asks the run to stop, if there is one.
+
+    Attributes:
+        t: The time of the present visit. The stepper may be past it.
     """
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self._began = time.perf_counter()
-        self._settings, self._comm = settings, problem.mesh.comm
-        self.course = course = Course(problem, settings)
-        self._changes = Changes(problem, course.function_samples)
-        integrals = [
-            name for name, item in problem.constraints.items() if isinstance(item, Integral)
-        ]
+    def __init__(
+        self, problem: Problem, settings: Settings, signal: Callable[[], str | None] = lambda: None
+    ) -> None:
+        self._began, self._comm = time.perf_counter(), problem.mesh.comm
+        self._problem, self._settings, self._signal = problem, settings, signal
+        self._observer = Observer(problem, settings)
+        self._integrator = integrator = build_integrator(problem, settings, signal)
+        self.t, self._earlier_steps, self._saved = float(settings.start), 0, -math.inf
+        self._reason: Reason | None = None
+        self._state: State | None = None
+        self._plan()
+        self._steadiness = settings.steady and Steadiness(
+            integrator.flows.fields, settings.steady, settings.end
+        )
+        self._changes = Changes(problem)
+        integrals = [key for key, item in problem.constraints.items() if isinstance(item, Integral)]
         lumped = [field.name for field in problem.fields if is_lumped(field)]
         numbers = [name for name in settings.monitors if name not in settings.profiles]
         names = [*numbers, *lumped, *(integrals if settings.multipliers else [])]
         self._history = History(self._comm, ["t", "step", *names, "constraint_residual"])
         self._recorder = None
         if settings.output is not None:
-            self._recorder = Recorder(problem, course.integrator.layout, settings, self._history)
+            self._recorder = Recorder(problem, integrator.layout, settings, self._history)
         self._progress: dict[str, Any] | None = None
         if self._recorder is not None and settings.resume:
-            memory, self._progress = self._recorder.checkpoints.read()
-            t, end = self._progress["t"], settings.end
-            if end < t - slack(end, end - settings.start):
-                raise InputError(
-                    f"The checkpoint is at t = {t:.6g}, past the end {end:.6g}. Give a later end."
-                )
-            course.resume(t, self._progress["step"], memory)
+            self._resume(self._recorder)
         else:
-            course.begin()
+            integrator.stepper.restart(self.t, self._from_fields("The initial data"))
 
-    def states(self, after_step: Callable[[float], str | None] = lambda t: None) -> Iterator[State]:
-        """Yield the reported states. `after_step` may name a signal, which ends the run."""
-        course = self.course
+    def states(self, after_step: Callable[[float], None]) -> Iterator[State]:
+        """Yield the reported states."""
+        settings, recorder = self._settings, self._recorder
         try:
-            if self._recorder is not None:
-                self._recorder.open(course.observe(), self._progress)
+            if recorder is not None:
+                recorder.open(self._observe(), self._progress)
                 self._checkpoint()
-            if self._settings.watched and not self._history:
+            if settings.watched and not self._history:
                 yield from self._hand_over(self._report())
-            while course.reason is None:
-                wanted = course.advance() and self._settings.watched
-                state = self._report() if wanted or course.reason else None
-                if course.between_steps or course.reason:
-                    self._secure(after_step(course.t))
+            while self._reason is None:
+                wanted = self._advance() and settings.watched
+                state = self._report() if wanted or self._reason else None
+                if self.t == self._integrator.stepper.t or self._reason:
+                    after_step(self.t)
+                    signal = self._signal()
+                    if recorder and (self._reason or signal or self.t >= self._due):
+                        self._checkpoint()
+                    if signal and not self._reason:
+                        raise Interrupted(signal)
                 if state is not None:
                     yield from self._hand_over(state)
             self._conclude()
-        except SolveError:
-            self._rescue()
-            raise
+        except Interrupted as error:
+            raise SolveError(
+                f"Stopped by {error} at t = {self._saved:.6g}, with a checkpoint in "
+                f"{settings.output}. Continue with --resume, or resume=True."
+            ) from None
         finally:
-            if self._recorder is not None:
-                self._recorder.close()
+            if recorder is not None:
+                recorder.close()
+
+    def _advance(self) -> bool:
+        """Go to the next visit, and tell whether its state is one to report."""
+        settings, stepper, start, steps = (
+            self._settings,
+            self._integrator.stepper,
+            self.t,
+            self._steps,
+        )
+        before = self._observe().monitors if settings.stop_when else {}
+        if start == stepper.t:
+            self._step()
+        output = self._schedule.next_multiple(settings.every, start)
+        self.t = min(stepper.t, output)
+        if settings.stop_when:
+            crossing = first_crossing(
+                settings.stop_when, lambda t: self._observe(t).monitors, before, start, self.t
+            )
+            if crossing is not None:
+                self.t, self._reason = crossing, "monitor"
+        if self._reason is None and self.t == stepper.t:
+            self._reason = "steady" if self._steady else "end" if self.t == settings.end else None
+        return self.t == output if settings.every else self._steps > steps
+
+    def _step(self) -> None:
+        stepper, schedule, start = self._integrator.stepper, self._schedule, self.t
+        if (smooth := schedule.smooth(start)) != self._smooth:
+            if self._smooth is not None:
+                stepper.restart(start)
+            self._enter(smooth)
+        old = stepper.u
+        try:
+            stepper.step(schedule.next_stop(start, outputs=not stepper.dense))
+        except (SolveError, Interrupted):
+            if self._recorder is not None and start > self._saved:
+                self._checkpoint()
+            raise
+        self._steady = (
+            self._steadiness
+            and self._steadiness.reached(old, stepper.u, start, stepper.t, stepper.noise)
+            and start >= schedule.last_switch - slack(start, stepper.t - start)
+        )
+
+    @property
+    def _steps(self) -> int:
+        return self._earlier_steps + self._integrator.counts.steps
+
+    def _plan(self) -> None:
+        settings = self._settings
+        self._schedule = Schedule(
+            settings, self._integrator.timeline.switches(settings.start, settings.end)
+        )
+        self._smooth: tuple[float, float] | None = None
+
+    def _enter(self, smooth: tuple[float, float]) -> None:
+        self._smooth = smooth
+        self._integrator.discrete.clock.confine(*smooth)
+
+    def _resume(self, recorder: Recorder) -> None:
+        settings, (memory, self._progress) = self._settings, recorder.checkpoints.read()
+        self.t = t = self._progress["t"]
+        end = settings.end
+        if end < t - slack(end, end - settings.start):
+            raise InputError(
+                f"The checkpoint is at t = {t:.6g}, past the end {end:.6g}. Give a later end."
+            )
+        self._earlier_steps = self._progress["step"]
+        self._integrator.stepper.load(t, memory)
+        self._integrator.flows.linear.note_sizes(memory.vectors[0])
+        if t > settings.start:
+            self._enter(self._schedule.smooth(t - 4 * slack(t, settings.step or 0)))
+        if self._earlier_steps and end - t <= slack(t, t - settings.start):
+            self._reason = "end"
+
+    def _from_fields(self, label: str) -> Array:
+        parts = self._integrator
+        return consistent_start(
+            parts.layout, parts.flows, parts.stepper, self.t, self._settings.end, label
+        )
+
+    def _function_samples(self) -> list[Array]:
+        """Return the present values of the user's Python functions."""
+        flows = self._integrator.flows
+        samples = [x.block.values(self.t) for x in flows.linear.constrained if x.block.timed]
+        if callable(self._problem.reaction):
+            samples.append(flows.reaction.rate(self._integrator.stepper.u, self.t))
+        return samples
 
     def _hand_over(self, state: State) -> Iterator[State]:
-        """Yield a state, and then take up what the caller has changed."""
-        course = self.course
-        if listens := self._settings.interactive and course.reason is None:
-            self._changes.look()
+        """Yield a state, and then go on from it with what the caller has changed."""
+        if listens := self._settings.interactive and self._reason is None:
+            self._changes.look(self._function_samples)
         yield state
-        if listens:
-            course.follow(self._changes.found())
+        if not listens or not (changed := self._changes.found(self._function_samples)):
+            return
+        u = self._integrator.layout.read()
+        if "operators" in changed:
+            self._integrator = build_integrator(
+                self._problem, self._settings, self._signal, self._integrator
+            )
+        self._plan()
+        self._enter(self._schedule.smooth(self.t))
+        if "fields" in changed:
+            u, self._state = self._from_fields("The changed fields"), None
+        # A splitting goes on from its raw state, unless that is void.
+        own = changed.isdisjoint(("fields", "operators")) and not self._integrator.stepper.dense
+        self._integrator.stepper.restart(self.t, None if own else u)
+
+    def _observe(self, t: float | None = None) -> State:
+        """Return the state at the present time, or at another one in the last step."""
+        t = self.t if t is None else t
+        if self._state is None or self._state.t != t:
+            ahead = self._schedule.next_stop(t, True) - t or t - self._settings.start
+            self._state = self._observer.observe(self._integrator, t, self._steps, ahead)
+        return self._state
 
     def _report(self) -> State:
-        state = self.course.observe()
+        state = self._observe()
         numbers = {
             "t": state.t,
             "step": state.step,
@@ -99,44 +226,21 @@ class Run:
         }
         self._history.append(scalars | state.monitors | numbers)
         if self._recorder is not None:
-            self._recorder.frame(state, last=self.course.reason is not None)
+            self._recorder.frame(state, last=self._reason is not None)
         return state
-
-    def _secure(self, signal: str | None) -> None:
-        """Write a checkpoint if one is due, and obey a signal."""
-        course = self.course
-        if self._recorder is None:
-            return
-        if (
-            course.reason
-            or signal
-            or course.t >= self._due - slack(course.t, self._due - self._saved)
-        ):
-            self._checkpoint()
-        if signal and not course.reason:
-            raise SolveError(
-                f"Stopped by {signal} at t = {course.t:.6g}, with a checkpoint in "
-                f"{self._settings.output}. Continue with --resume, or resume=True."
-            )
 
     def _checkpoint(self) -> None:
         assert self._recorder is not None
-        course = self.course
-        memory = course.integrator.stepper.save(course.t)
-        self._recorder.checkpoint(memory, {"t": course.t, "step": course.step})
-        self._saved = course.t
-        self._due = course.schedule.next_multiple(self._settings.checkpoint_every, course.t)
-
-    def _rescue(self) -> None:
-        """Keep the last good state of a run whose stepper cannot go on."""
-        if self._recorder is not None and self.course.stuck and self.course.t > self._saved:
-            self._checkpoint()
+        memory = self._integrator.stepper.save(self.t)
+        self._recorder.checkpoint(memory, {"t": self.t, "step": self._steps})
+        due = self._schedule.next_multiple(self._settings.checkpoint_every, self.t)
+        self._saved, self._due = self.t, due - slack(due, due - self.t)
 
     def _conclude(self) -> None:
-        integrator = self.course.integrator
-        context, counts = integrator.context, integrator.counts
+        integrator = self._integrator
+        context, counts = integrator.flows.linear.context, integrator.counts
         if self._recorder is not None:
-            self._recorder.draw(self.course.observe())
+            self._recorder.draw(self._observe())
         if unused := sorted(set(context.options) - context.work.used):
             warnings.warn(
                 f"No solver used the PETSc options {unused}.", FesplitWarning, stacklevel=2
@@ -151,8 +255,8 @@ class Run:
 
     def result(self) -> Result:
         """Return the result, once `states` is exhausted."""
-        integrator, state = self.course.integrator, self.course.observe()
-        counts, work = integrator.counts, integrator.context.work
+        integrator, state = self._integrator, self._observe()
+        counts, work = integrator.counts, integrator.flows.linear.context.work
         explicit, implicit = total(self._comm, integrator.flows.reaction.steps)
         statistics = Statistics(
             steps=counts.steps,
@@ -172,7 +276,7 @@ class Run:
         series = None if self._recorder is None else self._recorder.series
         return Result(
             **vars(state),
-            reason=self.course.reason or "end",
+            reason=self._reason or "end",
             history=self._history.columns(),
             statistics=statistics,
             path=None if series is None else series.path,

@@ -12,7 +12,7 @@ from fesplit.errors import InputError, require_choice, require_number, unknown
 from fesplit.io.paraview import FORMATS
 from fesplit.linear.flows import METHODS
 from fesplit.model.monitors import Monitor
-from fesplit.multistep.history import HIGHEST_ORDER
+from fesplit.multistep.parameters import HIGHEST_ORDER
 from fesplit.splitting.corrections import CORRECTIONS, NodalFunction
 from fesplit.splitting.schemes import SCHEMES
 

@@ -1,8 +1,6 @@
 """The two ways to run a problem."""
 
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Unpack
@@ -14,7 +12,7 @@ from tqdm import tqdm
 
 from fesplit.errors import InputError
 from fesplit.model.problem import Problem
-from fesplit.runtime.parallel import total
+from fesplit.runtime.signals import Signals
 from fesplit.runtime.stack import check_launcher, on_terminal
 from fesplit.simulation.results import Result, State
 from fesplit.simulation.run import Run
@@ -67,18 +65,11 @@ def solve(problem: Problem, *, end: float, **options: Unpack[Options]) -> Result
         SolveError: The run failed, or a signal stopped it after a checkpoint.
     """
     settings = _settings(Settings, problem, end, options)
-    run = Run(problem, settings)
     comm = problem.mesh.comm
-    with (
-        _signals(comm, settings.output is not None) as caught,
-        _bar(comm, settings, run.course.t) as show,
-    ):
-
-        def after_step(t: float) -> str | None:
-            show(t)
-            return caught()
-
-        for _ in run.states(after_step):
+    signals = Signals(comm)
+    run = Run(problem, settings, signals.caught)
+    with signals.held(settings.output is not None), _bar(comm, settings, run.t) as show:
+        for _ in run.states(show):
             pass
     result = run.result()
     del run
@@ -94,7 +85,7 @@ def steps(problem: Problem, *, end: float, **options: Unpack[Options]) -> Iterat
     settings = _settings(InteractiveSettings, problem, end, options)
 
     def states(run: Run) -> Iterator[State]:
-        with _bar(problem.mesh.comm, settings, run.course.t, wanted=False) as show:
+        with _bar(problem.mesh.comm, settings, run.t, wanted=False) as show:
             yield from run.states(show)
         del run
         PETSc.garbage_cleanup(problem.mesh.comm)
@@ -137,34 +128,3 @@ def _bar(
             bar.update(min((t - start) / (settings.end - start), 1 - 1e-12) - bar.n)
 
         yield show
-
-
-@contextmanager
-def _signals(comm: MPI.Comm, active: bool) -> Iterator[Callable[[], str | None]]:
-    """Hold back the signals to stop, and give the function that names one that any rank got.
-
-    Open MPI kills its ranks right after a SIGTERM, but only passes a SIGUSR1 on.
-    """
-    if not active:
-        yield lambda: None
-        return
-    caught = [0]
-
-    def handle(number: int, frame: object) -> None:
-        caught[0] = number
-
-    def name() -> str | None:
-        number = int(total(comm, caught[0], MPI.MAX))
-        return signal.Signals(number).name if number else None
-
-    numbers = (
-        (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-        if threading.current_thread() is threading.main_thread()
-        else ()
-    )
-    previous = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield name
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler or signal.SIG_DFL)

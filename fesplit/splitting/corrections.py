@@ -36,6 +36,10 @@ class Correction:
         """Return q for a step τ from u at t, or None for zero."""
         return None
 
+    def load(self, memory: dict[str, float]) -> None:
+        """Take over the memory of an earlier run."""
+        self.memory = memory
+
 
 class State(Correction):
     """q = f(uₙ)."""
@@ -122,7 +126,7 @@ class _Extension:
             for k, column in enumerate(self._columns):
                 values = np.zeros(constraints.size)
                 values[constraints.dense_span.start + k] = 1
-                column[:] = self.solver.lift(values, self._a, self._t, reused=False)
+                column[:] = self.solver.lift(values, self._a, self._t)
         return self._columns
 
     def __call__(self, values: Array, negligible: float) -> Array:
@@ -133,7 +137,7 @@ class _Extension:
         rest[constraints.dense_span] = 0
         if constraints.norm(rest) > negligible:
             if self._last is None or constraints.norm(rest - self._last[0]) > negligible:
-                self._last = rest, self.solver.lift(rest, self._a, self._t, reused=True)
+                self._last = rest, self.solver.lift(rest, self._a, self._t)
             q += self._last[1]
         return q
 

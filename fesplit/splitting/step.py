@@ -15,7 +15,7 @@ class Splitting:
 
     Attributes:
         order: The order to be expected.
-        last_linear: What the last linear flow added to the state, if `keeps` is set.
+        last_linear: What the last linear flow added to the state.
     """
 
     def __init__(
@@ -26,7 +26,6 @@ class Splitting:
         uncorrected = type(correction) is Correction
         reduced = uncorrected and flows.linear.constrained and flows.reaction.groups
         self.order = 1 if reduced else int(min(scheme.order, method.order))
-        self.keeps = False
         self.last_linear: Array | None = None
 
     def step(self, u: Array, t: float, tau: float) -> Array:
@@ -53,9 +52,9 @@ class Splitting:
         return u
 
     def _linear(self, u: Array, q: Array | None, t: float, tau: float) -> None:
-        before = u.copy() if self.keeps else None
+        before = u.copy()
         self.flows.linear.advance(self.method, u, q, t, tau)
-        self.last_linear = None if before is None else u - before
+        self.last_linear = np.subtract(u, before, out=before)
 
     def _require_finite(self, u: Array, t: float) -> None:
         fields = self.flows.fields

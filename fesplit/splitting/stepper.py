@@ -35,11 +35,11 @@ class SplittingStepper:
         # The first step may have to mend rough data, so it is judged only if it is all there is.
         due = self._taken in (2, 3, 4, 8) or self._taken % _LONGEST_UNCHECKED == 0
         due = due or self._end - self.t < 1.5 * self._control.tau
-        self._splitting.keeps = due and not self._warned and bool(self._flows.reaction.groups)
+        due = due and not self._warned and bool(self._flows.reaction.groups)
         self._before = self.u, self.t
         self.u, self.t = self._control.advance(self.u, self.t, stop)
         self._counts.steps += 1
-        if (change := self._splitting.last_linear) is not None:
+        if due and (change := self._splitting.last_linear) is not None:
             tau = self._control.tau
             self._warned = warn_of_fast_exchange(self._flows, self.u, change, self.t, tau)
 
@@ -79,4 +79,4 @@ class SplittingStepper:
         self.restart(t, memory.vectors[0])
         if memory.stepper == "splitting":
             self._control.load(memory.notes)
-            self._splitting.correction.memory = memory.notes["correction"]
+            self._splitting.correction.load(memory.notes["correction"])

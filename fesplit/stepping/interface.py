@@ -40,6 +40,18 @@ class Flows:
             mask[block.span] = block.mass().diagonal() > 0
         return mask
 
+    def index_two(self, t: float) -> Mask:
+        """Tell which fields are absent from their own equation, like a pressure.
+
+        They follow from derivatives of the others, so a shorter step does not lessen their error.
+        """
+        if not self.linear.algebraic:
+            return np.zeros(len(self.fields.names), dtype=bool)
+        present = self.differential().astype(float)
+        for block in (solver.block for solver in self.linear.solvers if solver.block.algebraic):
+            present[block.span] += sum(np.abs(part.diagonal()) for part in block.tangents(t))
+        return self.fields.sizes(present) == 0
+
     def multipliers(self, u: Array, t: float, spacing: float) -> list[Array]:
         """Compute each constrained block's λ from a state alone; G′ is taken over `spacing`."""
         rate = self.reaction.evaluate(u, t)[0]

@@ -31,7 +31,7 @@ class ErrorNorm:
         share: Values below this share of that scale count as small.
 
     Attributes:
-        exempt: Fields whose errors do not count.
+        index_two: The fields of index 2, whose errors do not count.
         foreseen: Sizes that the fields are known to reach.
         floor: The rounding errors of each field, as far as `find_floor` has seen them.
     """
@@ -41,8 +41,17 @@ class ErrorNorm:
         self.relative, self._given, self._share = relative, absolute, share
         self.foreseen, self._peak, self._recent, self.floor = np.zeros((4, len(absolute)))
         passes.prepare(self.comm)
-        self.exempt = np.zeros(len(absolute), dtype=bool)
+        self.index_two = np.zeros(len(absolute), dtype=bool)
         self._reach, self._reached = np.zeros((2, len(absolute)))
+
+    def restart(self, sizes: Array, t: float) -> None:
+        """Learn the sizes and the index of the fields, at the start or after a jump."""
+        self.index_two = self._flows.index_two(t)
+        self.note(sizes, t)
+
+    def expect(self, sizes: Array) -> None:
+        """Learn sizes that the fields are going to reach."""
+        self.foreseen = sizes
 
     def note(self, sizes: Array, t: float) -> None:
         """Learn the sizes of the fields at t."""
@@ -71,7 +80,7 @@ class ErrorNorm:
         """The error that each field may have near zero."""
         default = self._share * self.relative * self.scales
         absolute = np.maximum(np.where(self._given > 0, self._given, default), self.floor)
-        return np.where(self.exempt, np.inf, absolute)
+        return np.where(self.index_two, np.inf, absolute)
 
     @property
     def units(self) -> Array:
@@ -165,6 +174,7 @@ class ErrorNorm:
         rows = np.array([self._peak, self._recent, self.floor]).T.tolist()
         return dict(zip(self._fields.names, rows, strict=True))
 
-    def load(self, notes: Mapping[str, list[float]]) -> None:
-        """Take over what `save` returned."""
+    def load(self, notes: Mapping[str, list[float]], index_two: Iterable[str] = ()) -> None:
+        """Take over what `save` returned, and the names of the fields of index 2."""
+        self.index_two = np.isin(self._fields.names, list(index_two))
         self._peak, self._recent, self.floor = np.array([notes[n] for n in self._fields.names]).T

@@ -43,8 +43,11 @@ class Block:
         species: The place in the block of each component, by its name.
         dimension: The dimension of the mesh.
         inert: Whether the block has no K, N, F or B, so that it needs no solve.
-        algebraic: Whether M may be singular: it has zeros on its diagonal, or couples fields.
+        massless: Whether M has zeros on its diagonal.
+        coupled_mass: Whether M couples fields.
         nodal: Whether all unknowns are point values.
+        edges: Whether the block is one field in H(curl).
+        node_sets: A number for each field, which is the same for those on the same nodes.
         mass: Gives M.
         metric: Gives the scalar product of projections: M, or the mass of density 1 in its place.
         nonlinear: N, or None for zero.
@@ -58,6 +61,7 @@ class Block:
             shows whether a small value in G is a rounding error.
         laplacian: Gives the energy that harmonic extensions minimise.
         coarsening: Gives the interpolation from degree 1, or None if there is none to do.
+        auxiliary_spaces: Gives the gradient and the interpolation from Lagrange spaces to H(curl).
         ramp: Gives a function that varies as slowly as the domain allows, with mean zero.
     """
 
@@ -66,8 +70,11 @@ class Block:
     species: Mapping[str, slice]
     dimension: int
     inert: bool
-    algebraic: bool
+    massless: bool
+    coupled_mass: bool
     nodal: bool
+    edges: bool
+    node_sets: Sequence[int]
     mass: Callable[[], Matrix]
     metric: Callable[[], Matrix]
     nonlinear: Nonlinear | None
@@ -80,12 +87,18 @@ class Block:
     extent: Callable[[float], Array]
     laplacian: Callable[[], Matrix]
     coarsening: Callable[[], Matrix | None]
+    auxiliary_spaces: Callable[[], tuple[Matrix, Matrix]]
     ramp: Callable[[], Array]
 
     @property
     def name(self) -> str:
         """The names of the fields."""
         return ", ".join(self.fields.names)
+
+    @property
+    def algebraic(self) -> bool:
+        """Whether M may be singular, so that some equations are algebraic."""
+        return self.massless or self.coupled_mass
 
     @property
     def comm(self) -> MPI.Comm:

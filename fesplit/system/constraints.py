@@ -43,14 +43,12 @@ class SparseRows:
         matrix: The rows, one component of the multiplier after the other.
         mass: The mass matrix of the multiplier space.
         components: The number of components of the multiplier.
-        divergence: Whether the rows are a discrete divergence.
     """
 
     name: str
     matrix: Matrix
     mass: Matrix
     components: int
-    divergence: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,16 +134,22 @@ class ConstraintMatrix:
         return np.where(norms > 0, norms, 1.0)
 
     def __matmul__(self, u: Array) -> Array:
-        return self.summed(self.shares(u))
-
-    def summed(self, values: Array) -> Array:
-        """Sum the dense rows' values over the ranks, in place."""
+        values = self._shares(u)
         if self.dense:
             values[self.dense_span] = total(self.comm, values[self.dense_span])
         return values
 
-    def shares(self, u: Array) -> Array:
-        """Return B u, with this rank's share of each dense row."""
+    def defect(self, u: Array, values: Array) -> Array:
+        """Return G − B u for a u that meets the nodal rows.
+
+        Each rank gets its share of the dense rows, whose sum can then join another reduction.
+        """
+        defect, own = -self._shares(u), self.size if self.comm.rank == 0 else self.dense_span.start
+        defect[:own] += values[:own]
+        defect[self.nodal_span] = 0
+        return defect
+
+    def _shares(self, u: Array) -> Array:
         values = np.empty(self.size)
         values[self.nodal_span] = (
             self.nodal_matrix @ u if self.tied or self.slants else u[self.dofs]

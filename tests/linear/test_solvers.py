@@ -17,7 +17,8 @@ from support import WORLD, field, gap, grid, heated_rod, laplacian, line_matrice
 
 import fesplit
 from fesplit.linear.elimination import Elimination
-from fesplit.linear.packed.route import PackedRoute
+from fesplit.linear.ksp import KrylovSolver
+from fesplit.linear.saddle import SaddleSolver
 from fesplit.multistep.adaptive import AdaptiveMultistep
 from fesplit.runtime import parallel
 from fesplit.system.constraints import ConstraintMatrix, NodalRows
@@ -141,8 +142,10 @@ def test_a_run_leaves_no_petsc_matrix_behind(solver):
 def test_a_step_makes_at_most_three_reductions_beside_its_krylov_solve(name, monkeypatch):
     calls, solving, step, counts = [], [], AdaptiveMultistep.step, []
 
+    inside = {KrylovSolver.solve.__code__, SaddleSolver.is_due.__code__}
+
     def count(frame, event, function):
-        if frame.f_code is PackedRoute.solve.__code__ and event in ("call", "return"):
+        if frame.f_code in inside and event in ("call", "return"):
             solving[:] = [True] * (event == "call")
         elif event == "call" and frame.f_code is parallel.total.__code__ and not solving:
             calls.append(1)

@@ -8,7 +8,7 @@ from pytest import approx
 from support import field, gap, grid, laplacian, nodal, orders, symbols
 
 import fesplit
-from fesplit.multistep.history import History, implicit_weight
+from fesplit.multistep.history import History, bdf_gamma
 
 
 def under_a_mean(rate):
@@ -93,7 +93,7 @@ def test_the_history_is_exact_for_polynomials_on_any_steps(gaps, tau, seed):
     assert [change, slope] == approx([curve(tau) - curve(0), curve.deriv()(tau)], abs=1e-7)
     history.push(tau, np.array([change + 1]))
     new_slope = history.combine(history.powers(0, 1, order)[1])[0]
-    assert new_slope - slope == approx(1 / implicit_weight(gaps, tau, order), rel=1e-6)
+    assert new_slope - slope == approx(1 / bdf_gamma(gaps, tau, order), rel=1e-6)
     assert history.errors([order])[0] == approx(
         max(tau / (tau - times[-1]), 1 / (order + 1)), rel=1e-6
     )

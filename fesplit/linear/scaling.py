@@ -4,12 +4,20 @@ import numpy as np
 
 from fesplit.algebra.fields import Fields
 from fesplit.algebra.matrix import Matrix
-from fesplit.linear.pencil import StepMatrix
 from fesplit.runtime.parallel import Array
+from fesplit.system.block import Block
 
 
-def singular_units(fields: Fields, operator: Matrix, sizes: Array | None) -> tuple[Array, Array]:
-    """Return `field_units` for a matrix whose diagonal may be small or zero. Collective.
+def field_scaling(block: Block, operator: Matrix, sizes: Array | None) -> tuple[Array, Array]:
+    """Return diagonals L and R, constant in each field, with which L A R has entries near 1.
+
+    R holds the sizes of the fields. Collective.
+    """
+    return (_by_blocks if block.algebraic else _by_diagonal)(block.fields, operator, sizes)
+
+
+def _by_blocks(fields: Fields, operator: Matrix, sizes: Array | None) -> tuple[Array, Array]:
+    """Scale a matrix whose diagonal may be small or zero.
 
     A field without a size gets the one at which it first matters in some field's equation.
     """
@@ -27,14 +35,8 @@ def singular_units(fields: Fields, operator: Matrix, sizes: Array | None) -> tup
     return fields.spread(1 / np.where(terms > 0, terms, 1)), fields.spread(units)
 
 
-def field_units(
-    fields: Fields, operator: Matrix | StepMatrix, sizes: Array | None
-) -> tuple[Array, Array]:
-    """Return diagonals L and R, constant in each field, with which L A R has a diagonal near 1.
-
-    R holds the sizes of the fields. A field without one gets that of its response to the others.
-    Collective.
-    """
+def _by_diagonal(fields: Fields, operator: Matrix, sizes: Array | None) -> tuple[Array, Array]:
+    """Scale by the diagonal. A field without a size gets that of its response to the others."""
     diagonal = fields.means(np.abs(operator.diagonal()))
     units = np.ones(len(diagonal))
     if len(units) > 1:

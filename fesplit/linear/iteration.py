@@ -1,0 +1,91 @@
+"""The iteration matrix M S + γK of an implicit step. All is collective."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from petsc4py import PETSc
+
+from fesplit.algebra.matrix import Matrix
+from fesplit.algebra.nodal import NodalMatrix
+from fesplit.linear.elimination import Elimination
+from fesplit.runtime.parallel import Array
+
+_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+
+
+@dataclass(frozen=True, eq=False)
+class IterationMatrix:
+    """M S + γK, unassembled. S is I − γf′, or the identity without `nodal`."""
+
+    mass: Matrix
+    stiffness: Matrix | None = None
+    gamma: float = 0.0
+    nodal: NodalMatrix | None = None
+
+    def __matmul__(self, x: Array) -> Array:
+        result = self.mass @ (x if self.nodal is None else self.nodal @ x)
+        if self.stiffness is not None:
+            self.stiffness.add_product(self.gamma * x, result)
+        return result
+
+    @cached_property
+    def diagonals(self) -> tuple[Array, Array]:
+        """The owned diagonals of M S, as if S had no bands, and of γK."""
+        inertia = self.mass.diagonal() * (1 if self.nodal is None else self.nodal.diagonal)
+        return (
+            inertia,
+            0 * inertia if self.stiffness is None else self.gamma * self.stiffness.diagonal(),
+        )
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is symmetric, for any γ and any values in S."""
+        if self.nodal is not None and (self.nodal.bands or not self.mass.is_diagonal):
+            return False
+        return self.mass.is_symmetric and (self.stiffness is None or self.stiffness.is_symmetric)
+
+    def near(self, other: "IterationMatrix", share: float = 1e-12) -> bool:
+        """Tell whether two matrices differ only in γ, and by at most a share. Not collective."""
+        if self.nodal is not other.nodal or self.stiffness is not other.stiffness:
+            return False
+        return self.stiffness is None or abs(self.gamma - other.gamma) <= share * other.gamma
+
+
+class Assembler:
+    """Assembles ZᵀAZ. The reduced M and K are kept on one pattern, so a new γ costs little."""
+
+    def __init__(self, elimination: Elimination) -> None:
+        self._elimination = elimination
+        self._sources: tuple[Matrix, Matrix | None] | None = None
+        self._space: Matrix | None = None
+
+    def _align(self, mass: Matrix, stiffness: Matrix | None) -> None:
+        self._sources, self._space = (mass, stiffness), None
+        self._mass = self._elimination.operator(mass)
+        self._stiffness = stiffness and self._elimination.operator(stiffness)
+        if self._stiffness is not None:
+            self._space = zero = self._mass.plus(1.0, self._stiffness)
+            zero.mat.zeroEntries()
+            self._mass, self._stiffness = _padded(self._mass, zero), _padded(self._stiffness, zero)
+
+    def assemble(self, matrix: IterationMatrix, *, keep: bool) -> Matrix:
+        """Return the matrix. Unless the caller is to `keep` it, the next call overwrites it."""
+        mass, nodal = matrix.mass, matrix.nodal
+        if self._sources != (mass, matrix.stiffness):
+            self._align(mass, matrix.stiffness)
+        if nodal is not None and (nodal.bands or not self._elimination.is_mask):
+            product = mass.times(nodal.assembled(mass.comm))
+            return self._elimination.operator(product).plus(matrix.gamma, self._stiffness)
+        result = self._space or Matrix(mass.comm, self._mass.mat.duplicate())
+        self._space = None if keep else result
+        self._mass.mat.copy(result.mat, _SAME)
+        if nodal is not None:
+            result.rescale(None, nodal.diagonal)
+        if self._stiffness is not None:
+            result.mat.axpy(matrix.gamma, self._stiffness.mat, _SAME)
+        return result
+
+
+def _padded(matrix: Matrix, zero: Matrix) -> Matrix:
+    """Return a matrix on the larger pattern of `zero`."""
+    return matrix if matrix.entries() == zero.entries() else zero.plus(1.0, matrix)

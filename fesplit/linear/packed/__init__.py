@@ -1,1 +1,0 @@
-"""Iterative solves of the multistep stepper, in single precision and with kernels in C."""

@@ -1,0 +1,141 @@
+"""Which method solves a block's systems, as far as its structure and its past tell."""
+
+import logging
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fesplit.linear import costs
+from fesplit.linear.context import SolverContext
+from fesplit.linear.costs import Ledger, Price
+from fesplit.linear.iteration import IterationMatrix
+from fesplit.linear.ksp import log
+from fesplit.linear.options import Method, Traits, packages
+from fesplit.linear.preconditioners import second_fields
+from fesplit.runtime.parallel import total
+from fesplit.system.block import Block
+
+# A method that has failed is tried again once γ is smaller by this factor.
+_SECOND_CHANCE = 64
+# From this work on, in products with one entry, a factorisation takes some ten seconds.
+_LONG = 1e10
+
+
+class Strategy:
+    """Starts with the cheapest method that may do, and moves on to stronger ones. Collective.
+
+    Attributes:
+        method: The present method, or None for the user's own `pc_type`.
+        ledger: The work that it has cost.
+    """
+
+    def __init__(self, block: Block, context: SolverContext) -> None:
+        self._block, self._context, options = block, context, context.options
+        self._size = block.mass().mat.getSize()[0]
+        self._split = bool(block.constraints.sparse or second_fields(block).any())
+        self._edges = block.edges and "hypre" in packages()
+        self._failed: dict[Method | None, float] = {}
+        chosen = options.get("pc_type")
+        self._ladder: list[Method | None] = [
+            *[Method.RELAXATION] * (not block.algebraic),
+            *[Method.MULTIGRID] * (block.nodal or self._edges),
+            Method.FACTORISATION,
+        ]
+        if chosen in ("lu", "cholesky") or (not chosen and "pc_factor_mat_solver_type" in options):
+            self._ladder = [Method.FACTORISATION]
+        elif chosen == "fieldsplit" and self._split:
+            self._ladder = self._ladder[:-1] or [None]
+        elif chosen:
+            self._ladder = [None]
+        elif context.solver == "direct" or (
+            context.solver == "auto" and self._size <= costs.SMALL[block.dimension]
+        ):
+            self._ladder = [Method.FACTORISATION]
+        else:
+            machines = len(set(block.comm.allgather(MPI.Get_processor_name())))
+            entries = block.metric().entries() * len(block.fields.names)
+            fits = costs.fits(entries, self._size, block.dimension, machines)
+            if not block.comm.bcast(fits) and len(self._ladder) > 1:
+                self._ladder.pop()
+        self._take(self._ladder[0])
+
+    def _price(self, method: Method | None) -> Price:
+        method = Method.MULTIGRID if method is None else method
+        return costs.price(method, self._size, self._block.dimension, self._split)
+
+    def _stronger(self) -> Method | None:
+        return next(iter(self._ladder[self._ladder.index(self.method) + 1 :]), None)
+
+    def _take(self, method: Method | None) -> None:
+        self.method = method
+        rival = self._stronger()
+        # Who asks for an iterative solver gets a factorisation only in place of a failure.
+        if rival is Method.FACTORISATION and self._context.solver == "iterative":
+            rival = None
+        self.ledger = Ledger(
+            self._price(method), rival and (rival, self._price(rival)), self._split
+        )
+
+    def prepare(self, matrix: IterationMatrix) -> None:
+        """Choose the method of a set-up."""
+        if self.ledger.is_weak:
+            self.escalate(matrix.gamma, "costs more than that", logging.INFO)
+        barred = {x for x, gamma in self._failed.items() if matrix.gamma * _SECOND_CHANCE >= gamma}
+        if Method.RELAXATION in self._ladder and Method.MULTIGRID in self._ladder:
+            ratios = np.abs(matrix.diagonals[1]) / matrix.mass.diagonal()
+            if (
+                total(self._block.comm, ratios.sum())
+                > costs.STIFFEST_RELAXATION[self._split] * self._size
+            ):
+                barred.add(Method.RELAXATION)
+        hopeful = (x for x in self._ladder if x not in barred)
+        if (method := next(hopeful)) is not self.method:
+            self._take(method)
+        self.ledger.note_setup()
+        work = self._price(method).setup * self._block.metric().entries()
+        if method is Method.FACTORISATION and work > _LONG:
+            log(
+                self._block.comm,
+                f"Factorising the {self._size} unknowns of {self._block.name}, which takes a while.",
+            )
+
+    def escalate(self, gamma: float, reason: str = "stalls", level: int = logging.WARNING) -> bool:
+        """Give up the present method, and tell whether there is a stronger one."""
+        if (stronger := self._stronger()) is None:
+            return False
+        assert self.method is not None
+        level = level if stronger is Method.FACTORISATION else logging.INFO
+        old, new = self.method.name.lower(), stronger.name.lower()
+        log(
+            self._block.comm,
+            f"The solver of {self._block.name} changes to {new}, as {old} {reason}.",
+            level,
+        )
+        self._failed[self.method] = gamma
+        self._take(stronger)
+        return True
+
+    def traits(self, matrix: IterationMatrix, recycle: bool) -> Traits:
+        """Describe a matrix for the present method."""
+        block, options = self._block, self._context.options
+        several = len(block.fields.names) > 1
+        multigrid = self.method is Method.MULTIGRID
+        wanted = options.get("pc_factor_mat_solver_type")
+        return Traits(
+            self.method,
+            self._size,
+            block.dimension,
+            block.comm.size,
+            packages() & {wanted} if wanted in packages() else packages(),
+            # The scaling of several fields is not symmetric.
+            symmetric=not several and block.nonlinear is None and matrix.symmetric,
+            indefinite=block.algebraic and not block.constraints.sparse,
+            split=self._split,
+            high_degree=multigrid and block.coarsening() is not None,
+            coupled=multigrid and several and len(set(block.node_sets)) == 1 and not self._split,
+            edges=self._edges,
+            flexible=any(key.endswith("_ksp_type") for key in options),
+            recycle=recycle and self.method is not Method.FACTORISATION,
+        )

@@ -1,0 +1,119 @@
+"""The parameters of the multistep stepper, each with its source or reason.
+
+"CVODE" marks a value or rule of that solver (Hindmarsh et al., ACM TOMS 31, 2005).
+`benchmarks/ablation.py` switches each rule off in turn, and a test holds each to a model that
+misses it. Errors are in units of the step's tolerance.
+"""
+
+HIGHEST_ORDER = 5
+"""BDF6 is stable in too narrow a wedge; CVODE."""
+
+# The step and the order
+
+TARGET_ERROR = 0.45
+"""The error that the next step aims at, so that few steps are rejected."""
+
+LARGEST_RATIO = {1: 6.0, 2: 2.4, 3: 1.6, 4: 1.4, 5: 1.3}
+LARGEST_REPEATED_RATIO = {1: 6.0, 2: 2.2, 3: 1.55, 4: 1.26, 5: 1.12}
+"""By order, the growth of one step, and of a fourth in a row. BDF2 to BDF5 lose their zero
+stability at the constant ratios 2.41, 1.62, 1.28 and 1.13."""
+
+KEPT_RATIOS = 0.97, 1.1
+"""A step ratio in this range does not pay for a new matrix; CVODE has 1 to 1.5."""
+
+ORDER_BIAS = 1.05
+"""Another order has to promise a step that is so much longer."""
+
+RATIO_AFTER_ERROR_TEST = 0.1, 0.8, 0.4
+"""The least ratio after a rejection, the largest after the first, and after further ones."""
+
+RATIO_AFTER_DIVERGENCE = 0.3
+"""That after a failure of Newton's method; CVODE has 0.25."""
+
+FAILURES_BEFORE_RESTART = 4
+"""After so many failures in a row, the history is taken to span a jump; CVODE allows 3."""
+
+MOST_DIVERGENCES = 40
+"""So many failures in a row cut the step by 1e-21, past any time scale that could be the cause."""
+
+STEPS_BETWEEN_DOUBLINGS = {1: 1, 2: 1, 3: 2, 4: 3, 5: 4}
+"""By order, for fixed steps that start short: it keeps the mean ratio near the stable one."""
+
+# Stability limit detection
+
+DECLINE_OF_A_STABLE_ORDER = 0.6
+"""Under convection, an order above 2 whose error exceeds this share of the next lower one's lives
+on its own instability. DASSL too lowers the order when the differences stop falling."""
+
+DECLINE_WITHOUT_WAVES = 0.7
+"""Beyond this share, the stepper looks for undamped waves in K."""
+
+STABLE_WAVE_STEP = 0.45
+"""τω for orders 3 to 5. BDF5 amplifies a wave from 0.71 on, and the diagonal of a consistent mass
+matrix underestimates ω by about √2."""
+
+WAVE_TIGHTENING = 0.25
+"""Where waves force order 2, errors add up over more steps: tighten by this power of the tolerance."""
+
+# The split and the coupled form
+
+STABLE_SPLIT_STEP = 1.2
+"""τρ. From order 3 on, the split form is unstable in stiff layers beyond it."""
+
+RESUMING_SPLIT_STEP = 0.6
+"""The τρ below which the split form resumes, so that the two forms do not alternate."""
+
+STEPS_BEFORE_CHANGE = 4
+"""At its limit, the split form's noise hides how far BDF would get. So BDF is tried after so many
+steps there, and half as often after each miss."""
+
+# Newton's method
+
+NEWTON_TOLERANCE = 0.3
+"""The error that the iteration may leave; IDA has 0.33."""
+
+SHARE_OF_CORRECTION = 1e-2
+SHARE_OF_FIELD = 1e-4
+"""Or else this share of the correction, which is the scale of a fixed step's own error. But far up
+an exponential Newton's steps are small too, so never more than this share of a field."""
+
+SLOW_CONTRACTION = 0.6
+ITERATIONS_OF_A_JACOBIAN = 6
+"""An iteration that contracts less, or takes longer, gets a new Jacobian."""
+
+CONTRACTION_AGEING = 1.2
+"""The last measured contraction judges a first iterate, as in CVODE. It is taken to have grown by
+this factor in each step, so that it is measured again."""
+
+NEAR_THE_JACOBIAN = 1e-2
+"""A Jacobian from a far stiffer state makes small corrections too. So without a contraction to
+show, an iterate has to lie within this share of the state at which it was evaluated."""
+
+GAMMA_LEEWAY = 0.3
+"""The change in γ that Newton's iteration mends without a new matrix; CVODE."""
+
+ANDERSON_DEPTH = 5
+"""The past iterates in Anderson acceleration, which makes up for the age of the Jacobian."""
+
+PREDICTOR_SURPLUS = 1
+"""With a term N, the first guess is extrapolated so many orders higher than the formula."""
+
+# The linear solves, as shares of their correction
+
+LINEAR_TOLERANCE = 3e-3
+"""An accepted correction is about order + 1 tolerances, and the next extrapolation amplifies its
+error by up to 2^(order + 1). This keeps the product below 1 at order 5."""
+
+LINEAR_TOLERANCE_IN_NEWTON = 2e-2
+"""With a term N, the next iteration mends the solve's error too; CVODE has 0.05."""
+
+LINEAR_TOLERANCE_OF_FIXED_STEPS = 1e-4
+"""No error test watches these."""
+
+# The error norm and the data
+
+STEPS_BETWEEN_FLOORS = 10
+"""How often the rounding errors that fields cause in each other are estimated anew."""
+
+STEPS_BETWEEN_SCANS = 16
+"""A restart samples the data ahead again, unless that was done so few steps ago."""
