@@ -26,8 +26,6 @@ from newton import newton
 from scipy.interpolate import BarycentricInterpolator
 
 import fesplit
-from fesplit.linear.packed.matrix import Packed
-from fesplit.linear.triangular import Factors
 
 
 class OutOfTime(Exception):
@@ -155,23 +153,6 @@ def race(finalists):
         finalist.point.seconds = statistics.median(times)
 
 
-def own_products(name, size, effort):
-    """Print the seconds that a run spends in those products that PETSc does not see."""
-    spent = []
-
-    def timed(function):
-        def run(*arguments, **options):
-            start, result = time.perf_counter(), function(*arguments, **options)
-            spent.append(time.perf_counter() - start)
-            return result
-
-        return run
-
-    Packed.update, Factors.solve = timed(Packed.update), timed(Factors.solve)
-    ours(CASES[name][0](size), effort, None, None)
-    print(sum(spent))
-
-
 def limit(name, size, effort):
     """Return the seconds of a run's matrix products and back-substitutions."""
     events = (
@@ -182,14 +163,14 @@ def limit(name, size, effort):
         "MatResidual",
         "MatSolve",
     )
-    code = f"import accuracy as a; a.own_products({name!r}, {size!r}, {effort})"
+    code = f"import accuracy as a; a.ours(a.CASES[{name!r}][0]({size!r}), {effort}, None, None)"
     with tempfile.NamedTemporaryFile("r") as log:
         # This format gives each event its own time, without that of the events within it.
         environment = os.environ | {"PETSC_OPTIONS": f"-log_view :{log.name}:ascii_flamegraph"}
         command = [sys.executable, "-c", code]
-        own = float(subprocess.check_output(command, cwd=Path(__file__).parent, env=environment))
+        subprocess.run(command, cwd=Path(__file__).parent, env=environment, check=True)
         stacks = [line.rsplit(maxsplit=1) for line in log if " " in line]
-    return own + sum(int(micro) for stack, micro in stacks if stack.split(";")[-1] in events) / 1e6
+    return sum(int(micro) for stack, micro in stacks if stack.split(";")[-1] in events) / 1e6
 
 
 def best_peer(small, large, variants, budget):

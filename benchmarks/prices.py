@@ -2,11 +2,12 @@
 
 import time
 
+from mpi4py import MPI
+
 import cases
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from mpi4py import MPI
 
 import fesplit
 from fesplit.discretization.system import DiscreteProblem

@@ -1,17 +1,18 @@
 """Krylov iterations against the size of the mesh, for the systems that need a block preconditioner.
 
-Each model takes a few fixed steps, long against the diffusion time of a cell. The count is that
-for three digits, as a solve of the default stepper needs them.
+The step is long against the diffusion time of a cell. The count is that for three digits, as a solve
+of the default stepper needs them.
 """
 
 import argparse
 import sys
-import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
+from dolfinx import fem, mesh
 
 import fesplit
 
@@ -35,19 +36,17 @@ MODELS = {
         1e-3,
     ),
     "bidomain": (
-        """definitions = {inner = "[[1.7, 0], [0, 0.19]]", outer = "[[6.2, 0], [0, 2.4]]"}
-        fields.v = {flux = "-inner*grad(v + phi)"}
-        fields.phi = {density = 0, flux = "-inner*grad(v + phi) - outer*grad(phi)"}
-        constraints.mean = {type = "integral", field = "phi", value = 0}""".replace(
-            "inner", "si"
-        ).replace("outer", "se"),
+        """definitions = {si = "[[1.7, 0], [0, 0.19]]", se = "[[6.2, 0], [0, 2.4]]"}
+        fields.v = {flux = "-si*grad(v + phi)", initial = "cos(3*x*y)"}
+        fields.phi = {density = 0, flux = "-si*grad(v + phi) - se*grad(phi)"}
+        constraints.mean = {type = "integral", field = "phi", value = 0}""",
         2,
         1e-2,
     ),
     "Biot": (None, 9, 1e-4),
     "axisymmetric flow": (
         """model.axisymmetric = true
-        fields.u = {vector = true, degree = 2, flux = "-2*sym(grad(u))"}
+        fields.u = {vector = true, degree = 2, flux = "-2*sym(grad(u))", source = [0, "x*y"]}
         constraints.p.type = "divergence"
         constraints.wall = {type = "dirichlet", on = ["right", "bottom"]}""",
         9,
@@ -59,9 +58,6 @@ MODELS = {
 
 def biot(n):
     """A soil of incompressible grains and water, fixed below and drained above."""
-    import ufl
-    from dolfinx import fem, mesh
-
     soil = mesh.create_unit_square(MPI.COMM_WORLD, n, n)
     solid, fluid = fem.functionspace(soil, ("P", 2, (2,))), fem.functionspace(soil, ("P", 1))
     u, p = fem.Function(solid, name="u"), fem.Function(fluid, name="p")

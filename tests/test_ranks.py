@@ -1,13 +1,38 @@
+"""Each test that starts no process of its own runs again under mpirun.
+
+From three ranks on, `support.grid` leaves the last rank without a cell.
+"""
+
+import os
 import re
 
 import pytest
 from support import ROOT, launch
 
+pytestmark = pytest.mark.launches
+ACROSS_THE_PRODUCT = [
+    "tests/discretization/test_constraints.py",
+    "tests/io/test_checkpoint.py",
+    "tests/linear/test_solvers.py",
+    "tests/meshes/test_gmsh_meshes.py",
+    "tests/simulation/test_solve.py",
+]
 
-@pytest.mark.launches
-@pytest.mark.timeout(600)
-@pytest.mark.parametrize(("ranks", "marker"), [(2, "mpi or three"), (3, "three")])
-def test_the_marked_tests_pass_under_mpirun(ranks, marker):
-    options = ["-x", "-q", "-p", "no:cacheprovider", "--timeout", "150", "-m", marker]
-    run = launch(ranks, "-m", "pytest", *options, cwd=ROOT, timeout=580)
-    assert len(re.findall(r"\d+ passed", run.stdout)) == ranks
+
+def passes_on(ranks, *selection, minutes):
+    options = ["-x", "-q", "-p", "no:cacheprovider", "--timeout", "600", *selection]
+    run = launch(ranks, "-m", "pytest", *options, cwd=ROOT, timeout=60 * minutes)
+    return len(re.findall(r"\d+ passed", run.stdout)) == ranks
+
+
+def test_a_sample_passes_on_two_ranks():
+    assert passes_on(2, "--sample", "-m", "not slow", *ACROSS_THE_PRODUCT, minutes=4)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(0)
+@pytest.mark.parametrize("ranks", [2, 3, 5])
+def test_the_suite_passes(ranks):
+    """Ranks that have to share a core take the quick tests alone, unless all are asked for."""
+    whole = ranks <= max(os.cpu_count() or 1, 2) or os.environ.get("FESPLIT_ALL_VARIANTS")
+    assert passes_on(ranks, *([] if whole else ["--sample", "-m", "not slow"]), minutes=60)

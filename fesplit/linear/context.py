@@ -1,11 +1,13 @@
 """What the solvers of a run share: the user's choices, and the count of their work."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fesplit.errors import InputError, SolveError, plainly
@@ -27,6 +29,7 @@ class Work:
         iterations: Krylov iterations and back-substitutions.
         chosen: The solver of each block and purpose.
         used: The PETSc options that a solver has read.
+        logged: The lines that the solvers have written to the log.
     """
 
     setups: int = 0
@@ -34,6 +37,7 @@ class Work:
     iterations: int = 0
     chosen: dict[str, str] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
+    logged: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,12 @@ class SolverContext:
         """The options in PETSc's database under fesplit's prefix, overridden by the given ones."""
         given = {key.lstrip("-"): value for key, value in self.given.items()}
         return PETSc.Options(PREFIX).getAll() | given
+
+    def log(self, comm: MPI.Comm, message: str, level: int = logging.WARNING) -> None:
+        """Write a line to fesplit's log on the first rank, unless it is there already."""
+        if comm.rank == 0 and message not in self.work.logged:
+            self.work.logged.add(message)
+            logging.getLogger("fesplit").log(level, message)
 
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:

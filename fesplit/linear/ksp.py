@@ -1,6 +1,5 @@
 """A KSP that solves a reduced system to a given error, or says why it cannot. All is collective."""
 
-import logging
 import math
 import time
 from collections.abc import Callable
@@ -17,6 +16,8 @@ from fesplit.linear.options import Method, Traits, petsc_defaults
 from fesplit.linear.preconditioners import set_up_multigrid, set_up_split, uncoupled
 from fesplit.linear.reduced import ReducedSystem
 from fesplit.runtime.parallel import Array, anywhere, largest, total
+
+type _Criterion = Callable[[float, Callable[[], Array]], bool]
 
 _Reason = PETSc.KSP.ConvergedReason
 _NAMES = {value: name for name, value in vars(_Reason).items() if name.isupper()}
@@ -41,7 +42,7 @@ class KrylovSolver:
 
     A preconditioned residual estimates the error only as well as the preconditioner approximates
     the inverse. It misses the constant in a well-conducting region, say. So each preconditioner
-    first solves for a known solution, which shows by what factor the residual understates the error.
+    first solves for a known solution, which shows how far the residual understates the error.
 
     Args:
         system: The system, whose matrix the preconditioner is built from.
@@ -212,34 +213,27 @@ class KrylovSolver:
 
         return self._run(rhs, guess, found)
 
-    def _run(
-        self, rhs: Array, guess: Array | None, found: Callable[[float, Callable[[], Array]], bool]
-    ) -> Array:
-        """Iterate until `found` accepts the preconditioned residual, or the fields of the iterate."""
-        ksp, began, first, signal = self.ksp, time.monotonic(), [0.0], [None]
-        most, reports = min(self._most, ksp.getTolerances()[3]), [SECONDS_IN_SILENCE]
+    def _run(self, rhs: Array, guess: Array | None, found: _Criterion) -> Array:
+        """Iterate until `found` accepts the preconditioned residual and the iterate's fields."""
+        ksp, first = self.ksp, 0.0
+        most, watch = min(self._most, ksp.getTolerances()[3]), _Watch(self._comm, self._context)
 
         def test(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
-            first[0] = max(first[0], residual)
+            nonlocal first
+            first = max(first, residual)
             if not math.isfinite(residual):
                 return int(_Reason.DIVERGED_NANORINF)
-            if residual <= _ROUNDING * first[0]:
-                return int(_Reason.CONVERGED_ATOL)
             build = (lambda: ksp.buildSolution(self._vectors[2])) if iteration else ksp.getSolution
-            if found(residual, lambda: build().array_r[: self._size]):
+            if residual <= _ROUNDING * first or found(
+                residual, lambda: build().array_r[: self._size]
+            ):
                 return int(_Reason.CONVERGED_RTOL)
             if iteration and iteration % _ITERATIONS_BETWEEN_LOOKS == 0:
-                seconds = float(total(self._comm, time.monotonic() - began, MPI.MAX))
-                signal[0] = self._context.signal() if seconds > SECONDS_IN_SILENCE / 10 else None
-                if seconds > reports[0]:
-                    reports[0] = seconds + SECONDS_IN_SILENCE
-                    log(
-                        self._comm,
-                        f"{self.description} has taken {iteration} iterations and {seconds:.0f} s so far, and left {residual / first[0]:.1e} of the residual.",
-                    )
-            return int(
-                _Reason.DIVERGED_MAX_IT if iteration >= most or signal[0] else _Reason.ITERATING
-            )
+                watch.look(
+                    f"{self.description} has taken {iteration} iterations, and left {residual / first:.1e} of the residual"
+                )
+            ends = iteration >= most or watch.signal
+            return int(_Reason.DIVERGED_MAX_IT if ends else _Reason.ITERATING)
 
         if iterates := ksp.getType() != "preonly":
             ksp.setConvergenceTest(test)
@@ -258,8 +252,8 @@ class KrylovSolver:
             ksp.setConvergenceTest(None)
         self.iterations = ksp.getIterationNumber()
         self._context.work.iterations += self.iterations
-        if signal[0]:
-            raise Interrupted(signal[0])
+        if watch.signal:
+            raise Interrupted(watch.signal)
         if (reason := ksp.getConvergedReason()) <= 0:
             raise SolveError(
                 f"The linear solve ({self.description}) failed after {self.iterations} iterations: "
@@ -270,7 +264,23 @@ class KrylovSolver:
         return solution
 
 
-def log(comm: MPI.Comm, message: str, level: int = logging.WARNING) -> None:
-    """Write a line to fesplit's log, on the first rank."""
-    if comm.rank == 0:
-        logging.getLogger("fesplit").log(level, message)
+class _Watch:
+    """Reports the progress of a long solve, and notes a signal that is to end it."""
+
+    def __init__(self, comm: MPI.Comm, context: SolverContext) -> None:
+        self._comm, self._context, self._began, self._reported = (
+            comm,
+            context,
+            time.monotonic(),
+            0.0,
+        )
+        self.signal: str | None = None
+
+    def look(self, progress: str) -> None:
+        """Look at the clock. A short solve leaves a signal to the end of its step."""
+        seconds = float(total(self._comm, time.monotonic() - self._began, MPI.MAX))
+        if seconds > SECONDS_IN_SILENCE / 10:
+            self.signal = self._context.signal()
+        if seconds > self._reported + SECONDS_IN_SILENCE:
+            self._reported = seconds
+            self._context.log(self._comm, f"After {seconds:.0f} s, {progress}.")

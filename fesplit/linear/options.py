@@ -15,6 +15,13 @@ type Options = dict[str, Any]
 # By dimension: the size below which PETSc's own factor is faster than that of MUMPS, on one rank.
 # Up to the last one, it pays that each rank factors the matrix for itself.
 _OWN_FACTOR = {1: math.inf, 2: 50_000, 3: 5_000}
+# Smoothed aggregation, which leaves out weak connections.
+_AGGREGATION: Options = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.03,
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_coarse_eq_limit": 400,
+}
 
 
 class Method(IntEnum):
@@ -91,7 +98,7 @@ def petsc_defaults(traits: Traits) -> Options:
         | {
             "pc_type": "fieldsplit",
             "pc_fieldsplit_type": "schur",
-            "pc_fieldsplit_schur_fact_type": "upper",
+            "pc_fieldsplit_schur_fact_type": "lower",
         }
         | _prefixed("velocity_", velocity)
         | _prefixed("pressure_", {"ksp_type": "preonly"} | _amg(traits))
@@ -141,21 +148,29 @@ def _preconditioner(traits: Traits) -> Options:
     if traits.edges:
         return {"pc_type": "hypre", "pc_hypre_type": "ams", "pc_hypre_ams_cycle_type": 1}
     if traits.coupled:
-        # The smoother is given the blocks of the nodes, for which ILU is exact.
-        smoother = {"pc_type": "bjacobi", "ksp_max_it": 3}
+        # The finest level only reorders the unknowns, for block ILU on the others.
+        smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "asm"}
         coarse = {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero"}
+        others = {
+            "mg_fine_ksp_type": "richardson",
+            "mg_fine_ksp_max_it": 0,
+            "mg_fine_pc_type": "none",
+        }
+        others |= _prefixed("aggregation_", _AGGREGATION)
     elif traits.high_degree:
-        smoother, coarse = {"pc_type": "jacobi", "ksp_max_it": 2}, _amg(traits)
+        smoother, coarse, others = {"pc_type": "jacobi", "ksp_max_it": 2}, _amg(traits), {}
     else:
         return _amg(traits)
-    coarse["ksp_type"] = "preonly"
-    return {"pc_type": "mg"} | _prefixed("mg_levels_", smoother) | _prefixed("mg_coarse_", coarse)
+    levels = _prefixed("mg_levels_", smoother) | _prefixed(
+        "mg_coarse_", {"ksp_type": "preonly"} | coarse
+    )
+    return {"pc_type": "mg"} | levels | others
 
 
 def _amg(traits: Traits) -> Options:
     """Return one cycle of algebraic multigrid: hypre's if PETSc has it, and else its own."""
     if "hypre" not in traits.packages:
-        return AGGREGATION | {"mg_levels_pc_type": "jacobi"}
+        return _AGGREGATION | {"mg_levels_pc_type": "jacobi"}
     # hypre's manual advises these thresholds, and this coarsening for low complexity in 3D.
     options = {
         "strong_threshold": 0.5 if traits.dimension == 3 else 0.25,
@@ -167,15 +182,6 @@ def _amg(traits: Traits) -> Options:
         "no_CF": True,
     }
     return {"pc_type": "hypre"} | _prefixed("pc_hypre_boomeramg_", options)
-
-
-AGGREGATION: Options = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.03,
-    "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_coarse_eq_limit": 400,
-}
-"""Smoothed aggregation, which leaves out weak connections."""
 
 
 def _chebyshev(degree: int, lowest: float) -> Options:

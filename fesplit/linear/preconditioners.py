@@ -1,5 +1,7 @@
 """The matrices that PETSc's multigrid methods and field splits need. All is collective."""
 
+import functools
+import itertools
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -9,7 +11,7 @@ import scipy.sparse as sp
 
 from fesplit.algebra.matrix import Matrix, as_vector, call, nested
 from fesplit.linear.context import PREFIX
-from fesplit.linear.options import AGGREGATION, Method, Traits
+from fesplit.linear.options import Method, Traits
 from fesplit.linear.reduced import ReducedSystem
 from fesplit.runtime.parallel import Array, Mask, offsets, total
 from fesplit.system.block import Block
@@ -32,10 +34,8 @@ def second_fields(block: Block) -> Mask:
     return np.asarray(groups != groups[sizes.argmax()])
 
 
-def set_up_multigrid(
-    ksp: PETSc.KSP, matrix: Matrix, system: ReducedSystem, traits: Traits, kept: Mask | None = None
-) -> None:
-    """Give a KSP the levels for `matrix`, the block of A or of its `kept` fields."""
+def set_up_multigrid(ksp: PETSc.KSP, matrix: Matrix, system: ReducedSystem, traits: Traits) -> None:
+    """Give a KSP the levels for `matrix`, the block of A without any `second_fields`."""
     block, pc, interpolations = system.block, ksp.getPC(), []
     if traits.edges:
         gradient, nodal = block.auxiliary_spaces()
@@ -44,31 +44,29 @@ def set_up_multigrid(
         pc.setHYPREDiscreteGradient(gradient.mat)
         pc.setHYPRESetInterpolations(block.dimension, ND_Pi_Full=nodal.mat)
         return
-    levels = [matrix]
-    if traits.high_degree:
-        # Algebraic multigrid does badly on high degrees.
-        interpolation = system.reduction.elimination.interpolation(block.coarsening())
-        if kept is not None:
-            rows = block.fields.spread(kept)
-            used = block.coarsening().transposed(rows * 1.0) != 0
-            interpolation = interpolation.part(rows, used)
-        interpolations.append(interpolation)
-        levels.append(_galerkin(matrix, interpolation))
-    for interpolation in (
-        _nodal_aggregation(levels[-1], len(block.species)) if traits.coupled else ()
-    ):
-        interpolations.append(interpolation)
-        levels.append(_galerkin(levels[-1], interpolation))
-    if interpolations or traits.coupled:
-        pc.setType("mg")
-        pc.setMGLevels(len(levels))
-        for number, level in enumerate(reversed(levels)):
-            blocks = (
-                _nodal_blocks(level, len(block.species)) if traits.coupled and number else level
-            )
-            pc.getMGSmoother(number).setOperators(level.mat, blocks.mat)
-        for number, interpolation in enumerate(reversed(interpolations), start=1):
-            pc.setMGInterpolation(number, interpolation.mat)
+    # Algebraic multigrid does badly on high degrees.
+    if (linear := block.coarsening()) is not None:
+        masked, rows = (
+            system.reduction.elimination.interpolation(linear),
+            block.fields.spread(~second_fields(block)),
+        )
+        used = linear.transposed(rows.astype(float)) != 0
+        interpolations.append(masked.part(rows, used) if traits.split else masked)
+    if traits.coupled:
+        interpolations = _nodal_hierarchy(matrix, interpolations, len(block.species))
+    if not interpolations:
+        return
+    levels = list(itertools.accumulate(interpolations, _galerkin, initial=matrix))
+    pc.setType("mg")
+    pc.setMGLevels(len(levels))
+    for number, level in enumerate(reversed(levels)):
+        smoothed = level.mat
+        if traits.coupled and 0 < number < len(interpolations):
+            smoothed.setBlockSize(len(block.species))
+            smoothed = smoothed.convert("baij", PETSc.Mat())
+        pc.getMGSmoother(number).setOperators(smoothed)
+    for number, interpolation in enumerate(reversed(interpolations), start=1):
+        pc.setMGInterpolation(number, interpolation.mat)
 
 
 def _regular(matrix: Matrix) -> Matrix:
@@ -82,48 +80,45 @@ def _galerkin(matrix: Matrix, interpolation: Matrix) -> Matrix:
     return _regular(Matrix(matrix.comm, matrix.mat.ptap(interpolation.mat)))
 
 
-def _nodal_blocks(matrix: Matrix, species: int) -> Matrix:
-    """Return the entries between the species of each node."""
-    rows, nodes = matrix.owned().tocoo(), max(matrix.rows // species, 1)
-    columns = rows.col - matrix.mat.getOwnershipRange()[0]
-    kept = (columns >= 0) & (columns < matrix.rows) & ((columns - rows.row) % nodes == 0)
-    shape = (matrix.rows, matrix.rows)
-    return Matrix.from_entries(matrix.comm, shape, rows.row[kept], rows.col[kept], rows.data[kept])
-
-
-def _nodal_aggregation(matrix: Matrix, species: int) -> list[Matrix]:
-    """Return interpolations that coarsen all species alike, the finest first.
+def _nodal_hierarchy(matrix: Matrix, given: list[Matrix], species: int) -> list[Matrix]:
+    """Return interpolations that coarsen all species alike, starting with the `given` ones.
 
     So each level couples them as the equations do, however stiff an exchange or small a diagonal
-    is. PETSc aggregates a graph Laplacian, whose weights are the sizes of the blocks between nodes.
+    is. The first one only brings the species of each node together, for a smoother that works on
+    blocks. PETSc aggregates a graph Laplacian, whose weights are the sizes of these blocks.
     """
-    comm, nodes = matrix.comm, matrix.rows // species
-    own = np.tile(np.arange(nodes), species)
-    start = offsets(comm, nodes)[comm.rank]
-    gather = Matrix.from_entries(
-        comm, (len(own), nodes), np.arange(len(own)), start + own, np.ones(len(own))
-    )
-    weights = Matrix(comm, matrix.absolute().mat.ptap(gather.mat))
+    comm = matrix.comm
+
+    def by_nodes(size: int, gathered: bool = False) -> Matrix:
+        """Return the map to our order from that by nodes, or from one value for each node."""
+        kind, node = np.divmod(np.arange(size), max(size // species, 1))
+        count, places = (size // species, node) if gathered else (size, species * node + kind)
+        places = places + offsets(comm, count)[comm.rank]
+        return Matrix.from_entries(comm, (size, count), np.arange(size), places, np.ones(size))
+
+    coarse = functools.reduce(_galerkin, given, matrix)
+    weights = Matrix(comm, coarse.absolute().mat.ptap(by_nodes(coarse.rows, True).mat))
     diagonal = weights.diagonal()
-    weights.rescale(
-        -np.ones(nodes), None, diagonal + np.maximum(diagonal, weights.row_norms() - diagonal)
-    )
-    weights.mat.setOption(PETSc.Mat.Option.SPD, True)
-    pc, options = PETSc.PC().create(comm), PETSc.Options(prefix := f"{PREFIX}aggregation_")
-    pc.setOptionsPrefix(prefix)
-    pc.setOperators(weights.mat)
-    missing = {key: value for key, value in AGGREGATION.items() if key not in options}
-    for key, value in missing.items():
-        options[key] = value
-    pc.setFromOptions()
-    for key in missing:
-        del options[key]
-    pc.setUp()
-    found = [Matrix(comm, pc.getMGInterpolation(k)) for k in range(pc.getMGLevels() - 1, 0, -1)]
-    return [
+    others = weights.row_norms() - diagonal
+    weights.rescale(-np.ones(weights.rows), None, diagonal + np.maximum(diagonal, others))
+    given = given + [
         nested([[item if i == j else None for j in range(species)] for i in range(species)])
-        for item in found
+        for item in _aggregation(weights)
     ]
+    ordered = (by_nodes(x.rows).transpose().times(x).times(by_nodes(x.columns)) for x in given)
+    return [by_nodes(matrix.rows), *ordered]
+
+
+def _aggregation(weights: Matrix) -> list[Matrix]:
+    """Return the interpolations of PETSc's smoothed aggregation, the finest first."""
+    comm = weights.comm
+    weights.mat.setOption(PETSc.Mat.Option.SPD, True)
+    pc = PETSc.PC().create(comm)
+    pc.setOptionsPrefix(f"{PREFIX}aggregation_")
+    pc.setOperators(weights.mat)
+    pc.setFromOptions()
+    pc.setUp()
+    return [Matrix(comm, pc.getMGInterpolation(k)) for k in range(pc.getMGLevels() - 1, 0, -1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,15 +173,11 @@ def set_up_split(ksp: PETSc.KSP, system: ReducedSystem, traits: Traits) -> None:
     kept = block.fields.spread(split.fields)
     matrix = uncoupled(split.operator, block, kept)
     velocity.setOperators(matrix.mat)
+    velocity.setOptionsPrefix(f"{PREFIX}velocity_")
     if traits.method is Method.MULTIGRID:
-        set_up_multigrid(
-            velocity,
-            matrix,
-            system,
-            traits,
-            None if kept is None or split.fields.all() else split.fields,
-        )
-    _configure(velocity, "velocity_")
+        set_up_multigrid(velocity, matrix, system, traits)
+    velocity.setFromOptions()
+    velocity.setUp()
 
     weights = _response(velocity, matrix, system, kept)
     terms = {"pressure_": split.lower.scaled(right=-weights).times(split.upper)}
@@ -204,8 +195,10 @@ def set_up_split(ksp: PETSc.KSP, system: ReducedSystem, traits: Traits) -> None:
         composite.addCompositePCType("ksp")
         term = _regular(term.plus(1.0, split.corner))
         (part := composite.getCompositePC(number)).setOperators(term.mat)
-        part.getKSP().setOperators(term.mat)
-        _configure(part.getKSP(), prefix)
+        (inner := part.getKSP()).setOperators(term.mat)
+        inner.setOptionsPrefix(PREFIX + prefix)
+        inner.setFromOptions()
+        inner.setUp()
 
 
 def uncoupled(matrix: Matrix, block: Block, kept: Mask | None = None) -> Matrix:
@@ -216,12 +209,6 @@ def uncoupled(matrix: Matrix, block: Block, kept: Mask | None = None) -> Matrix:
         if len(starts) > 1
         else matrix
     )
-
-
-def _configure(ksp: PETSc.KSP, prefix: str) -> None:
-    ksp.setOptionsPrefix(PREFIX + prefix)
-    ksp.setFromOptions()
-    ksp.setUp()
 
 
 def _response(velocity: PETSc.KSP, matrix: Matrix, system: ReducedSystem, kept: Mask) -> Array:

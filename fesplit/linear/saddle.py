@@ -152,7 +152,7 @@ class SaddleSolver:
             traits, old = strategy.traits(matrix, self._recycle), self._krylov
             old, self._krylov = old if old and old.exact and old.traits == traits else None, None
             assembled = self._assembler.assemble(matrix, keep=True)
-            left, right = sides = field_scaling(block, assembled, self._units)
+            left, right = sides = field_scaling(block, matrix, assembled, self._units)
             split = traits.split and traits.method in (Method.RELAXATION, Method.MULTIGRID)
             self._scale(assembled, left, right)
             viscous = left * right * matrix.diagonals[1]

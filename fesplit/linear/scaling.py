@@ -4,16 +4,21 @@ import numpy as np
 
 from fesplit.algebra.fields import Fields
 from fesplit.algebra.matrix import Matrix
+from fesplit.linear.iteration import IterationMatrix
 from fesplit.runtime.parallel import Array
 from fesplit.system.block import Block
 
 
-def field_scaling(block: Block, operator: Matrix, sizes: Array | None) -> tuple[Array, Array]:
+def field_scaling(
+    block: Block, matrix: IterationMatrix, assembled: Matrix, sizes: Array | None
+) -> tuple[Array, Array]:
     """Return diagonals L and R, constant in each field, with which L A R has entries near 1.
 
     R holds the sizes of the fields. Collective.
     """
-    return (_by_blocks if block.algebraic else _by_diagonal)(block.fields, operator, sizes)
+    if block.algebraic:
+        return _by_blocks(block.fields, assembled, sizes)
+    return _by_diagonal(block.fields, matrix, sizes)
 
 
 def _by_blocks(fields: Fields, operator: Matrix, sizes: Array | None) -> tuple[Array, Array]:
@@ -35,9 +40,11 @@ def _by_blocks(fields: Fields, operator: Matrix, sizes: Array | None) -> tuple[A
     return fields.spread(1 / np.where(terms > 0, terms, 1)), fields.spread(units)
 
 
-def _by_diagonal(fields: Fields, operator: Matrix, sizes: Array | None) -> tuple[Array, Array]:
+def _by_diagonal(
+    fields: Fields, operator: IterationMatrix, sizes: Array | None
+) -> tuple[Array, Array]:
     """Scale by the diagonal. A field without a size gets that of its response to the others."""
-    diagonal = fields.means(np.abs(operator.diagonal()))
+    diagonal = fields.means(np.abs(np.add(*operator.diagonals)))
     units = np.ones(len(diagonal))
     if len(units) > 1:
         units = np.zeros(len(units)) if sizes is None else np.array(sizes)

@@ -1,7 +1,6 @@
 """Which method solves a block's systems, as far as its structure and its past tell."""
 
 import logging
-import math
 
 from mpi4py import MPI
 
@@ -11,7 +10,6 @@ from fesplit.linear import costs
 from fesplit.linear.context import SolverContext
 from fesplit.linear.costs import Ledger, Price
 from fesplit.linear.iteration import IterationMatrix
-from fesplit.linear.ksp import log
 from fesplit.linear.options import Method, Traits, packages
 from fesplit.linear.preconditioners import second_fields
 from fesplit.runtime.parallel import total
@@ -74,9 +72,8 @@ class Strategy:
         # Who asks for an iterative solver gets a factorisation only in place of a failure.
         if rival is Method.FACTORISATION and self._context.solver == "iterative":
             rival = None
-        self.ledger = Ledger(
-            self._price(method), rival and (rival, self._price(rival)), self._split
-        )
+        priced = None if rival is None else (rival, self._price(rival))
+        self.ledger = Ledger(self._price(method), priced, self._split)
 
     def prepare(self, matrix: IterationMatrix) -> None:
         """Choose the method of a set-up."""
@@ -96,10 +93,8 @@ class Strategy:
         self.ledger.note_setup()
         work = self._price(method).setup * self._block.metric().entries()
         if method is Method.FACTORISATION and work > _LONG:
-            log(
-                self._block.comm,
-                f"Factorising the {self._size} unknowns of {self._block.name}, which takes a while.",
-            )
+            message = f"Factorising {self._size} unknowns of {self._block.name} takes a while."
+            self._context.log(self._block.comm, message)
 
     def escalate(self, gamma: float, reason: str = "stalls", level: int = logging.WARNING) -> bool:
         """Give up the present method, and tell whether there is a stronger one."""
@@ -108,11 +103,8 @@ class Strategy:
         assert self.method is not None
         level = level if stronger is Method.FACTORISATION else logging.INFO
         old, new = self.method.name.lower(), stronger.name.lower()
-        log(
-            self._block.comm,
-            f"The solver of {self._block.name} changes to {new}, as {old} {reason}.",
-            level,
-        )
+        message = f"The solver of {self._block.name} changes to {new}, as {old} {reason}."
+        self._context.log(self._block.comm, message, level)
         self._failed[self.method] = gamma
         self._take(stronger)
         return True

@@ -7,7 +7,7 @@ import numpy as np
 from fesplit.errors import SolveError
 from fesplit.multistep import parameters
 from fesplit.multistep.control import Adaptive
-from fesplit.multistep.newton import Diverged, Limits
+from fesplit.multistep.newton import Diverged
 from fesplit.multistep.past import StepHistory
 from fesplit.multistep.residual import Candidate
 from fesplit.multistep.stepper import Multistep
@@ -45,7 +45,7 @@ class AdaptiveMultistep(Multistep[Adaptive]):
     ) -> None:
         super().__init__(flows, norm, control, counts, multipliers, span)
         self._outlook, self._progress = outlook, progress
-        self._scanned = (math.nan, 0)
+        self._scanned = math.nan
         self._jump: tuple[float, float] | None = None
         self._errors_in_a_row, self._watches_waves = 0, True
 
@@ -63,10 +63,9 @@ class AdaptiveMultistep(Multistep[Adaptive]):
                 start = self.t if self.t < stop else start
                 continue
             fresh = not self._past.states.steps
-            aged = fresh and self._counts.steps > self._scanned[1] + parameters.STEPS_BETWEEN_SCANS
-            if aged or stop != self._scanned[0]:
+            if fresh or stop != self._scanned:
                 self._outlook.scan(self.u, self.t, stop)
-                self._scanned = stop, self._counts.steps
+                self._scanned = stop
             self._norm.expect(self._outlook.sizes(self.t))
             if fresh:
                 self._start(stop)
@@ -120,11 +119,7 @@ class AdaptiveMultistep(Multistep[Adaptive]):
             self._forms.review(control.tau)
         longest = min(self._outlook.longest(self.t), self._forms.longest)
         tau = control.propose(self._remaining(stop), longest)
-        if (
-            not self._error_test(tau, stop)
-            and control.failures >= parameters.FAILURES_BEFORE_RESTART
-        ):
-            self._past = StepHistory(self._flows, self.u, self.t)
+        self._error_test(tau, stop)
 
     def _error_test(self, tau: float, stop: float, starting: bool = False) -> bool:
         """Attempt a step, and keep it if it passes the error test."""
@@ -163,7 +158,7 @@ class AdaptiveMultistep(Multistep[Adaptive]):
             raise too_short(self.t, tau, f"the field {where()} misses the tolerance")
         if self._jump is None or self._jump[0] > self.t + tau:
             self._jump = self._outlook.jump(self.t, self.t + (1 + starting) * tau) or self._jump
-        control.reject(tau, errors, starting)
+        control.reject(tau, errors)
         norm.lower_floor(control.tau / tau)
         return False
 
@@ -173,10 +168,7 @@ class AdaptiveMultistep(Multistep[Adaptive]):
         """Return the errors by order, and the new sizes; renew the floor where it may matter."""
         norm, stacked, order = self._norm, list(rows.values()), self._control.order
         errors, sizes = norm.measure(stacked, candidate.u, trial=self.t + 2 * tau)
-        routine = self._counts.steps % parameters.STEPS_BETWEEN_FLOORS == 0 and (
-            len(sizes) > 1 or norm.floored
-        )
-        if np.isfinite(sizes).all() and (routine or errors[list(rows).index(order)] > 1):
+        if np.isfinite(sizes).all() and (norm.floored or errors[list(rows).index(order)] > 1):
             norm.find_floor(self.u, self.t, tau)
             errors = norm.measure(stacked, candidate.u)[0]
         return dict(zip(rows, errors.tolist(), strict=True)), sizes
@@ -190,5 +182,5 @@ class AdaptiveMultistep(Multistep[Adaptive]):
         self._errors_in_a_row += 1
         if self._errors_in_a_row > parameters.MOST_DIVERGENCES or self._is_shortest(tau, self.t):
             raise too_short(self.t, tau, str(error)) if isinstance(error, Diverged) else error
-        self._progress.note(self.t, tau, self._scanned[0], False, lambda: "", str(error))
+        self._progress.note(self.t, tau, self._scanned, False, lambda: "", str(error))
         self._control.reject(tau, None)

@@ -74,25 +74,17 @@ class Adaptive:
             ratios, key=lambda k: ratios[k] * parameters.ORDER_BIAS ** (k == self.order)
         )
         ratio = min(ratios[self.order], 1) if self.failures else ratios[self.order]
-        if parameters.KEPT_RATIOS[0] < ratio < parameters.KEPT_RATIOS[1]:
-            ratio = 1.0
         self.growths = self.growths + 1 if ratio > 1 else 0
         self.tau, self.failures = ratio * tau, 0
 
-    def reject(
-        self, tau: float, errors: Mapping[int, float] | None, starting: bool = False
-    ) -> None:
+    def reject(self, tau: float, errors: Mapping[int, float] | None) -> None:
         """Try again after an error test or, without `errors`, an iteration has failed."""
         self.failures, self.growths, ratio = self.failures + 1, 0, parameters.RATIO_AFTER_DIVERGENCE
         if errors is not None:
             ratios = {k: step_ratio(error, k) for k, error in errors.items() if k <= self.order}
+            # A lower order may promise more than the failed step, which is not to be believed.
             self.order = max(ratios, key=lambda k: ratios[k])
-            least, first, further = parameters.RATIO_AFTER_ERROR_TEST
-            # Without a history to keep stable, the estimate is believed however far it cuts.
-            least, most = (
-                (1e-3, 0.5) if starting else (least, further if self.failures > 1 else first)
-            )
-            ratio = min(max(ratios[self.order], least), most)
+            ratio = min(max(ratios[self.order], parameters.LEAST_RATIO), step_ratio(1, self.order))
         self.tau = ratio * tau
 
 

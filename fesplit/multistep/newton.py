@@ -1,7 +1,5 @@
 """Newton's method for an implicit stage."""
 
-from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +8,7 @@ from fesplit.errors import SolveError
 from fesplit.multistep import parameters
 from fesplit.multistep.nodal import NodalSystem
 from fesplit.multistep.residual import Candidate, Residual, Stage
-from fesplit.runtime.parallel import Array, Checks, total
+from fesplit.runtime.parallel import Array, Checks
 from fesplit.stepping.interface import Flows
 from fesplit.stepping.norm import ErrorNorm
 
@@ -34,12 +32,15 @@ class Limits:
     Attributes:
         jacobians: How many it may evaluate.
         share: The share of its correction that it may leave, if that exceeds the tolerance.
+        remembers: Whether the contraction of an earlier solve may judge the first iterate. That
+            needs an error control, whose changing steps keep putting the Jacobian to the test.
         halvings: How often the line search may halve a correction.
         rounding: The share of a field below which corrections may stagnate.
     """
 
     jacobians: int
     share: float
+    remembers: bool = False
     halvings: int = 0
     rounding: float = 1e-10
 
@@ -65,7 +66,7 @@ class _Iterate:
 
 
 class Newton:
-    """A modified Newton method with Anderson acceleration and a line search. All is collective.
+    """A modified Newton method with a line search. All is collective.
 
     f′ is cheap, and is new in each iteration. What it leaves is (I − γf′)⁻¹ γ (f(u + δ) − f(u) − f′δ),
     which needs no further solve, so a step without a term N usually takes one. N′ lags, and the
@@ -79,7 +80,6 @@ class Newton:
             flows.linear.nonlinear,
         )
         self._contraction, self._gamma = 1.0, 1.0
-        self._origin: Array | float = np.inf
 
     def solve(
         self, stage: Stage, prediction: Prediction, norm: ErrorNorm, limits: Limits
@@ -89,10 +89,14 @@ class Newton:
             with np.errstate(all="ignore"):
                 return self._iterate(stage, prediction, norm, limits)
         except SolveError:
-            # N′ may be that of an iterate far astray.
-            self._contraction = 1.0
-            self._residual.expire()
+            if self._lags:  # N′ may be that of an iterate far astray.
+                self.forget()
             raise
+
+    def forget(self) -> None:
+        """Start the next iteration with a new Jacobian, as if it were the first."""
+        self._contraction = 1.0
+        self._residual.expire()
 
     def _evaluate(self, u: Array, t: float, checks: Checks) -> _Iterate:
         """Evaluate the reaction; the radius is this rank's, and goes into the open `checks`."""
@@ -110,39 +114,42 @@ class Newton:
             point = self._evaluate(self._residual.prescribe(u, values), t, checks)
         return replace(point, radius=checks.numbers[0]), values
 
+    def _predict(self, prediction: Prediction, t: float) -> tuple[_Iterate, list[Array]]:
+        """Return the first iterate, and G. An extrapolation may leave the domain of f."""
+        old, guess = prediction.old, prediction.guess.copy()
+        beyond = self._reaction.poles_between(old, guess, t)
+        guess[beyond] = old[beyond]
+        try:
+            return self._start(guess, t)
+        except SolveError:
+            return self._start(old, t)
+
     def _iterate(
         self, stage: Stage, prediction: Prediction, norm: ErrorNorm, limits: Limits
     ) -> Candidate:
-        reaction, residual, gamma, t = self._reaction, self._residual, stage.gamma, stage.t
-        guess, beyond = (
-            prediction.guess.copy(),
-            reaction.poles_between(prediction.old, prediction.guess, t),
+        residual, gamma, (point, values) = (
+            self._residual,
+            stage.gamma,
+            self._predict(prediction, stage.t),
         )
-        guess[beyond] = prediction.old[beyond]
-        try:
-            point, values = self._start(guess, t)
-        except SolveError:
-            # An extrapolation can leave the domain of f, as with the root of a small value.
-            point, values = self._start(prediction.old, t)
-        contraction = min(
-            parameters.CONTRACTION_AGEING * self._contraction + abs(gamma / self._gamma - 1), 1
+        contraction = parameters.CONTRACTION_AGEING * self._contraction + abs(
+            gamma / self._gamma - 1
         )
-        # The last iterate on the present Jacobian, with its correction.
+        contraction = contraction if limits.remembers else 1.0
+        # The iterate at which this solve has evaluated N′, and the last one since, with its correction.
+        origin: _Iterate | None = None
         last: tuple[_Iterate, Array] | None = None
-        jacobians = halvings = count = 0
-        anderson, renew, error = _Anderson(norm), False, prediction.guess
+        jacobians = halvings = iterations = 0
+        renew, error = False, point.u
         while True:
-            nodal = NodalSystem(reaction, residual.blocks, point.jacobians, gamma)
-            if (
-                renew
-                or not self._lags
-                or (not (jacobians or count) and residual.is_due(stage, nodal.matrices))
-            ):
+            nodal = NodalSystem(self._reaction, residual.blocks, point.jacobians, gamma)
+            first = not (jacobians or iterations)
+            if renew or not self._lags or (first and residual.is_due(stage, nodal.matrices)):
                 if (jacobians := jacobians + 1) > limits.jacobians:
                     raise Diverged(norm.locate(error, point.u))
-                residual.linearise(point.u, t)
-                self._origin, anderson, last, halvings, count = point.u, _Anderson(norm), None, 0, 0
-                contraction = 1.0 if renew else contraction
+                residual.linearise(point.u, stage.t)
+                origin, last, halvings, iterations = point, None, 0, 0
+                contraction = contraction if first else 1.0
             error = delta = prediction.value - point.u + gamma * point.rate - prediction.slope
             nodal.condense(delta)
             try:
@@ -152,103 +159,73 @@ class Newton:
                     raise
                 delta[:], multipliers = np.inf, list(stage.multipliers)
             nodal.complete(delta)
-            new, lag, count = point.u + delta, 0.0, count + 1
+            new, lag, iterations = point.u + delta, 0.0, iterations + 1
             if self._lags:
+                size, *before = norm.measure([delta, *(last[1:] if last else ())], point.u)[0]
                 if last is not None:
                     residual.charge()
-                lag, contraction = self._lag(
-                    stage, point.u, delta, last and last[1], contraction, norm, limits
-                )
-                slow = last is not None and not contraction <= parameters.SLOW_CONTRACTION
-                if slow and lag > 0:
-                    assert last is not None
-                    searches = last[0].u is self._origin and not contraction < 1
-                    if searches and (halvings := halvings + 1) > limits.halvings:
+                    contraction = size and size / before[0]
+                if contraction <= parameters.SLOW_CONTRACTION:
+                    lag = size * contraction / (1 - contraction)
+                elif last is None:
+                    # A Jacobian that was far stiffer makes small corrections too.
+                    lag = np.inf if origin is None else size
+                elif origin is None or not _is_rounding(stage, delta, point.u, norm, limits):
+                    renew = contraction < 1 or last[0] is not origin
+                    if not renew and (halvings := halvings + 1) > limits.halvings:
                         raise Diverged(norm.locate(delta, point.u))
-                    if searches:
-                        point = self._start(last[0].u + last[1] / 2**halvings, t, values)[0]
+                    if not renew:
+                        point = self._start(last[0].u + last[1] / 2**halvings, stage.t, values)[0]
                     elif not contraction < 1:
                         point = last[0]
-                    renew = not searches
                     continue
-                if not slow:
-                    new, multipliers = anderson.mix(new, delta, multipliers)
-            following, left, whole = point, 0.0, 0.0
-            if reaction.groups or self._lags:
-                with Checks(reaction.comm) as checks:
-                    following = self._evaluate(new, t, checks)
-                    rest = nodal.damped(
-                        gamma * (following.rate - point.rate - nodal.derivative(new - point.u))
-                    )
-                    rest[reaction.poles_between(prediction.old, new, t)] = np.inf
-                    checks.numbers += norm.measure_here([rest, new - prediction.value], new)
-                radius, left, whole = checks.numbers
-                following, error = replace(following, radius=radius), rest if left > lag else delta
+            following, rest, left, whole = self._remainder(
+                stage, prediction, point, new, nodal, norm
+            )
             if max(left, lag) <= _tolerance(norm, limits.share * whole):
-                self._contraction, self._gamma = max(contraction, 1e-2), gamma
+                self._contraction, self._gamma = min(max(contraction, 1e-2), 1), gamma
                 return Candidate(new, multipliers, following.radius)
             if left == np.inf:
-                raise Diverged(f"the reaction of {norm.locate(error, new)}")
-            last, point, stage = (point, delta), following, replace(stage, multipliers=multipliers)
-            renew = count >= parameters.ITERATIONS_OF_A_JACOBIAN
+                raise Diverged(f"the reaction of {norm.locate(rest, new)}")
+            last, point, error = (point, delta), following, rest if left > lag else delta
+            stage = replace(stage, multipliers=multipliers)
+            renew = iterations >= parameters.ITERATIONS_OF_A_JACOBIAN
 
-    def _lag(
+    def _remainder(
         self,
         stage: Stage,
-        u: Array,
-        delta: Array,
-        before: Array | None,
-        contraction: float,
+        prediction: Prediction,
+        point: _Iterate,
+        new: Array,
+        nodal: NodalSystem,
         norm: ErrorNorm,
-        limits: Limits,
-    ) -> tuple[float, float]:
-        """Return the error that the age of N′ leaves after δ, and the contraction.
+    ) -> tuple[_Iterate, Array, float, float]:
+        """Return the iterate at `new`, what f′ has left with its norm, and the norm of u − P.
 
-        An iteration that has stopped contracting leaves zero if it has converged all the same.
+        The remainder is infinite beyond a pole of f.
         """
-        size, *earlier = norm.measure([delta] if before is None else [delta, before], u)[0]
-        contraction = size / earlier[0] if earlier and size else 0 if earlier else contraction
-        if contraction <= parameters.SLOW_CONTRACTION:
-            return size * min(contraction / (1 - contraction), 1), contraction
-        if earlier and np.isfinite(size):
-            norm.find_floor(u, stage.t, stage.tau)
-        size, distance = norm.measure([delta, u - self._origin], u)[0]
-        if not distance * norm.relative <= parameters.NEAR_THE_JACOBIAN:
-            return np.inf, contraction
-        stagnant = size <= parameters.NEWTON_TOLERANCE or size * norm.relative <= limits.rounding
-        return 0 if earlier and stagnant else size, contraction
+        if not (self._reaction.groups or self._lags):
+            return point, new, 0.0, 0.0
+        with Checks(self._reaction.comm) as checks:
+            following = self._evaluate(new, stage.t, checks)
+            change = following.rate - point.rate - nodal.derivative(new - point.u)
+            rest = nodal.damped(stage.gamma * change)
+            rest[self._reaction.poles_between(prediction.old, new, stage.t)] = np.inf
+            checks.numbers += norm.measure_here([rest, new - prediction.value], new)
+        radius, left, whole = checks.numbers
+        return replace(following, radius=radius), rest, left, whole
+
+
+def _is_rounding(stage: Stage, delta: Array, u: Array, norm: ErrorNorm, limits: Limits) -> bool:
+    """Tell whether a correction that has stopped contracting is too small to matter."""
+    if norm.measure([delta], u)[0][0] == np.inf:
+        return False
+    norm.find_floor(u, stage.t, stage.tau)
+    size = norm.measure([delta], u)[0][0]
+    return bool(size <= parameters.NEWTON_TOLERANCE or size * norm.relative <= limits.rounding)
 
 
 def _tolerance(norm: ErrorNorm, share: float) -> float:
     """Return the error that the iteration may leave, given a share of its correction."""
     share = min(share, parameters.SHARE_OF_FIELD / norm.relative)
     return max(parameters.NEWTON_TOLERANCE, share)
-
-
-class _Anderson:
-    """Anderson acceleration: the combination of the iterates whose correction is the smallest."""
-
-    def __init__(self, norm: ErrorNorm) -> None:
-        self._norm = norm
-        self._past: deque[list[Array]] = deque(maxlen=parameters.ANDERSON_DEPTH)
-
-    def mix(
-        self, u: Array, delta: Array, multipliers: Sequence[Array]
-    ) -> tuple[Array, list[Array]]:
-        """Take up a corrected iterate; return the next state and its multipliers."""
-        mixed = newest = [delta, u, *multipliers]
-        if self._past:
-            rows = np.array([old[0] - delta for old in self._past] + [delta]) * self._norm.weights(
-                u
-            )
-            gram = total(self._norm.comm, rows @ rows.T)
-            shares = np.linalg.lstsq(gram[:-1, :-1], -gram[:-1, -1], rcond=1e-12)[0]
-            mixed = [
-                item
-                + sum(
-                    share * (old[k] - item) for share, old in zip(shares, self._past, strict=True)
-                )
-                for k, item in enumerate(newest)
-            ]
-        self._past.append(newest)
-        return mixed[1], mixed[2:]

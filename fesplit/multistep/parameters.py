@@ -18,20 +18,14 @@ LARGEST_REPEATED_RATIO = {1: 6.0, 2: 2.2, 3: 1.55, 4: 1.26, 5: 1.12}
 """By order, the growth of one step, and of a fourth in a row. BDF2 to BDF5 lose their zero
 stability at the constant ratios 2.41, 1.62, 1.28 and 1.13."""
 
-KEPT_RATIOS = 0.97, 1.1
-"""A step ratio in this range does not pay for a new matrix; CVODE has 1 to 1.5."""
-
 ORDER_BIAS = 1.05
 """Another order has to promise a step that is so much longer."""
 
-RATIO_AFTER_ERROR_TEST = 0.1, 0.8, 0.4
-"""The least ratio after a rejection, the largest after the first, and after further ones."""
+LEAST_RATIO = 1e-3
+"""The deepest cut after a failed error test, since a huge estimate says little."""
 
 RATIO_AFTER_DIVERGENCE = 0.3
-"""That after a failure of Newton's method; CVODE has 0.25."""
-
-FAILURES_BEFORE_RESTART = 4
-"""After so many failures in a row, the history is taken to span a jump; CVODE allows 3."""
+"""The cut after a failure of Newton's method; CVODE has 0.25."""
 
 MOST_DIVERGENCES = 40
 """So many failures in a row cut the step by 1e-21, past any time scale that could be the cause."""
@@ -85,15 +79,8 @@ CONTRACTION_AGEING = 1.2
 """The last measured contraction judges a first iterate, as in CVODE. It is taken to have grown by
 this factor in each step, so that it is measured again."""
 
-NEAR_THE_JACOBIAN = 1e-2
-"""A Jacobian from a far stiffer state makes small corrections too. So without a contraction to
-show, an iterate has to lie within this share of the state at which it was evaluated."""
-
 GAMMA_LEEWAY = 0.3
 """The change in γ that Newton's iteration mends without a new matrix; CVODE."""
-
-ANDERSON_DEPTH = 5
-"""The past iterates in Anderson acceleration, which makes up for the age of the Jacobian."""
 
 PREDICTOR_SURPLUS = 1
 """With a term N, the first guess is extrapolated so many orders higher than the formula."""
@@ -109,11 +96,3 @@ LINEAR_TOLERANCE_IN_NEWTON = 2e-2
 
 LINEAR_TOLERANCE_OF_FIXED_STEPS = 1e-4
 """No error test watches these."""
-
-# The error norm and the data
-
-STEPS_BETWEEN_FLOORS = 10
-"""How often the rounding errors that fields cause in each other are estimated anew."""
-
-STEPS_BETWEEN_SCANS = 16
-"""A restart samples the data ahead again, unless that was done so few steps ago."""

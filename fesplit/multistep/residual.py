@@ -202,8 +202,8 @@ class Residual:
             part.block.nonlinear.jacobian(u[part.block.span], t)
 
     def expire(self) -> None:
-        """Have N′ evaluated anew at the next chance."""
-        for part in self._nonlinear:
+        """Have N′ and the solvers renewed at the next chance."""
+        for part in self._parts:
             part.solver.expire()
 
     def charge(self) -> None:

@@ -121,7 +121,9 @@ class Multistep[Control: (Adaptive, Uniform)]:
         if self._flows.linear.nonlinear:
             guess = past.u + states.change(tau, order + parameters.PREDICTOR_SURPLUS)
         prediction = Prediction(past.u, predicted, slope, guess)
-        limits = Limits(self._jacobians, parameters.SHARE_OF_CORRECTION)
+        limits = Limits(
+            self._jacobians, parameters.SHARE_OF_CORRECTION, isinstance(self._control, Adaptive)
+        )
         return self._newton.solve(stage, prediction, norm, limits)
 
     def _commit(self, tau: float, degree: int, candidate: Candidate, stop: float) -> None:
@@ -166,6 +168,8 @@ class Multistep[Control: (Adaptive, Uniform)]:
         notes: dict[str, Any] = {"norm": self._norm.save()}
         if t != self.t or not self._past.states.steps:
             return Memory("multistep", [self.state(t, True)], notes)
+        # A resumed run has no Jacobian either, and is to take the same steps as this one.
+        self._newton.forget()
         vectors, notes["past"] = self._past.save()
         notes |= {"forms": asdict(self._forms), "control": asdict(self._control)}
         notes["exempt"] = list(itertools.compress(self._flows.fields.names, self._norm.index_two))

@@ -7,7 +7,7 @@ import numpy as np
 from fesplit.errors import FesplitWarning, SolveError
 from fesplit.multistep import parameters
 from fesplit.multistep.control import Uniform
-from fesplit.multistep.newton import Diverged, Limits
+from fesplit.multistep.newton import Diverged
 from fesplit.multistep.stepper import Multistep
 from fesplit.stepping.progress import too_short
 
