@@ -25,7 +25,7 @@ test-all: setup
 	$(PY) -m pytest -m launches
 
 verify: setup
-	$(PY) benchmarks/reference.py
+	env mpirun -n 2 python benchmarks/reference.py
 
 lint: setup
 	$(PY) -m ruff check .
@@ -41,6 +41,9 @@ bench bench-quick: setup
 	$(PY) benchmarks/kernels.py $(MODE)
 	$(PY) benchmarks/corrections.py
 	$(PY) benchmarks/scale.py $(MODE)
+	$(PY) benchmarks/structured.py $(if $(MODE),--sizes 1e4 1e5)
+	$(PY) benchmarks/robustness.py
+	env mpirun -n 2 python benchmarks/robustness.py
 
 package: setup
 	sh scripts/check-package.sh wheel git binary

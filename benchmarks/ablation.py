@@ -2,8 +2,8 @@
 
 The models are small versions of the bundled cases, a few hard ones, and any case files that are
 named. A model notices if it fails, or if its work or its error changes by more than a tenth.
-Work is solves plus iterations plus ten for each set-up. The error is that of the fields at the end, against a run at a
-hundredth of the tolerance, and counts from one tolerance on.
+Work is solves plus iterations plus ten for each set-up. The error is that of the fields at the end,
+against a run at a hundredth of the tolerance, and counts from one tolerance on.
 """
 
 import argparse

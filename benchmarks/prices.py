@@ -60,7 +60,7 @@ def measure(name, problem, gamma):
         print(
             f"{name:<10} {mass.rows:>7} {method.name.lower():<14} set-up {again / product:>6.0f} "
             f"(first {first / product:>6.0f}, model {model.setup:>6.0f})  iteration "
-            f"{iteration / product:>5.1f} (model {model.iteration:>5.1f})  {count} for three digits, product {product * 1e3:.2f} ms",
+            f"{iteration / product:>5.1f} (model {model.iteration:>5.1f})",
             flush=True,
         )
 

@@ -1,7 +1,7 @@
 """Krylov iterations against the size of the mesh, for the systems that need a block preconditioner.
 
-The step is long against the diffusion time of a cell. The count is that for three digits, as a solve
-of the default stepper needs them.
+The step is long against the diffusion time of a cell. The count is that for three digits, as a
+solve of the default stepper needs them.
 """
 
 import argparse

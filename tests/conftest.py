@@ -26,7 +26,7 @@ settings.load_profile("seeded")
 
 
 # A rank that has failed waits so many seconds for the others to finish the test.
-PATIENCE = 10
+PATIENCE = 5
 _ends = MPI.COMM_WORLD.Dup()
 
 

@@ -15,6 +15,7 @@ from scipy.integrate import solve_ivp
 
 import fesplit
 from fesplit.cli.main import main
+from fesplit.discretization.partition import cell_partitioner
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -23,9 +24,8 @@ ROOT = Path(__file__).parents[1]
 def grid(*cells, cell=None, comm=WORLD):
     """The unit interval, square or cube. Of three or more ranks, the last one gets no cell."""
     options = {"cell_type": mesh.to_type(cell)} if cell else {}
-    if comm.size > 2:
-        usual = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-        options["partitioner"] = lambda ranks, parts, *rest: usual(ranks, parts - 1, *rest)
+    usual, idle = cell_partitioner(), comm.size > 2
+    options["partitioner"] = lambda ranks, parts, *rest: usual(ranks, parts - idle, *rest)
     create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)
     return create[len(cells) - 1](comm, *cells, **options)
 

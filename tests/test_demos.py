@@ -41,6 +41,7 @@ def test_the_channel_lets_out_what_flows_in(demo, place):
     assert (place / "results/stokes-2d/final.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_duct_has_order_two_and_no_divergence(demo):
     numbers = demo("stokes_3d")
     assert 1.9 <= numbers["order of the velocity"] < 2.4
@@ -50,6 +51,7 @@ def test_the_duct_has_order_two_and_no_divergence(demo):
 
 @pytest.mark.skipif(not shutil.which("pvpython"), reason="needs ParaView")
 @pytest.mark.parametrize(("size", "every", "frames"), [(2, 0.05, 31), (3, 0.1, 5)])
+@pytest.mark.slow
 def test_paraview_finds_the_times_names_and_values(demo, place, size, every, frames):
     demo(f"stokes_{size}d")
     path = place / f"results/stokes-{size}d/solution.pvd"
@@ -74,6 +76,7 @@ def test_paraview_finds_the_times_names_and_values(demo, place, size, every, fra
     assert seen["ranges"]["pressure"] == approx([pressure.min(), pressure.max()])
 
 
+@pytest.mark.slow
 def test_both_means_gain_an_order_from_the_correction(demo):
     numbers = demo("integral_mean")
     assert numbers["weighted, uncorrected order"] == approx(1, abs=0.15)
@@ -81,6 +84,7 @@ def test_both_means_gain_an_order_from_the_correction(demo):
         assert numbers[f"{name}, corrected order"] == approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_subset_gives_the_reference_errors_and_the_figure(demo, place):
     numbers = demo("subset")
     reference = {"none": 5.249e-4, "A": 2.727e-5, "B": 5.289e-4, "C": 2.703e-5}
@@ -88,12 +92,14 @@ def test_the_subset_gives_the_reference_errors_and_the_figure(demo, place):
     assert (place / "results/subset/figure-5.1.png").exists()
 
 
+@pytest.mark.slow
 def test_the_tagged_patch_holds_its_value_at_order_two(demo):
     numbers = demo("subset_2d")
     assert numbers["value in the patch"] == approx(1, abs=1e-10)
     assert numbers["order"] == approx(2, abs=0.2)
 
 
+@pytest.mark.slow
 def test_string_and_spring_have_the_orders_and_the_reference_state(demo):
     numbers = demo("string_and_spring")
     orders = [value for key, value in numbers.items() if key.startswith("order")]
@@ -101,12 +107,14 @@ def test_string_and_spring_have_the_orders_and_the_reference_state(demo):
     assert [numbers["q"], numbers["p"]] == approx([-0.01364997, 0.04442661], abs=2e-8)
 
 
+@pytest.mark.slow
 def test_the_womersley_multiplier_matches_its_closed_form(demo):
     numbers = demo("womersley")
     assert numbers["relative error of the multiplier"] < 1e-3
     assert numbers["its order in time"] == approx(2, abs=0.15)
 
 
+@pytest.mark.slow
 def test_two_circles_keep_their_mass_and_approach_the_sharp_limit(demo):
     numbers = demo("two_circles")
     for name, limit in (("small", 0.06312732), ("large", 0.16886368)):
@@ -115,6 +123,7 @@ def test_two_circles_keep_their_mass_and_approach_the_sharp_limit(demo):
     assert max(numbers[f"eps {eps}, drift of the mass"] for eps in (0.012, 0.006)) < 1e-10
 
 
+@pytest.mark.slow
 def test_pfhub_7_has_order_two_in_space_and_time(demo):
     numbers = demo("pfhub7")
     assert numbers["order in space"] == approx(2, abs=0.2)
@@ -122,17 +131,20 @@ def test_pfhub_7_has_order_two_in_space_and_time(demo):
     assert numbers["L2 error on 320 cells across"] < 3e-3
 
 
+@pytest.mark.slow
 def test_the_oregonator_wave_spreads_and_stays_positive(demo):
     numbers = demo("oregonator")
     assert 100 < numbers["integral of u"] < 160
     assert 1e-4 < numbers["lowest value of u"] < 3e-4
 
 
+@pytest.mark.slow
 def test_fast_traps_fill_behind_a_sharp_front(demo):
     numbers = demo("trapping")
     assert numbers["uptake over that of a sharp front"] == approx(1, abs=5e-3)
     assert numbers["linear solves"] < 2000
 
 
+@pytest.mark.slow
 def test_terzaghi_prints_its_fourier_series(demo):
     assert list(demo("terzaghi").values()) == approx([1, 0.9493054, 0.3707774, 0.1079770], rel=2e-4)

@@ -27,6 +27,7 @@ def workplace(folder, monkeypatch):
 
 
 @with_blocks("python")
+@pytest.mark.slow
 def test_the_python_of_a_page_prints_what_its_comments_say(page, workplace, capsys):
     code = "\n".join(blocks(page, "python"))
     exec(compile(code, str(page), "exec"), {"__name__": "manual"})
@@ -36,6 +37,7 @@ def test_the_python_of_a_page_prints_what_its_comments_say(page, workplace, caps
 
 
 @with_blocks("toml")
+@pytest.mark.slow
 def test_the_case_of_a_page_runs_with_the_commands_there(page, workplace, capsys):
     for text in blocks(page, "toml"):
         on_first_rank((workplace / re.match(r"# (\S+\.toml)", text)[1]).write_text, text)

@@ -34,6 +34,7 @@ def compiling(cache):
 
 
 @pytest.mark.launches
+@pytest.mark.slow
 def test_a_run_does_not_wait_for_a_slow_one_that_compiles_the_same_form(tmp_path):
     slow = compiling(tmp_path)
     try:
@@ -48,6 +49,7 @@ def test_a_run_does_not_wait_for_a_slow_one_that_compiles_the_same_form(tmp_path
 
 
 @pytest.mark.launches
+@pytest.mark.slow
 def test_neither_a_killed_compilation_nor_fast_math_spoils_the_cache(tmp_path):
     kill(compiling(tmp_path))
     launch(0, "-c", FLOOR, env={"XDG_CACHE_HOME": str(tmp_path), "CFLAGS": "-ffast-math"})

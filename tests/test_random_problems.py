@@ -180,6 +180,7 @@ def shared(tmp_path_factory):
 
 @settings(max_examples=int(os.environ.get("FESPLIT_DRAWS", 16 // WORLD.size)))
 @given(DRAWS)
+@pytest.mark.slow
 def test_a_drawn_problem_agrees_with_scipy(shared, draw):
     problem, options = Drawn(WORLD, **draw).problem(), draw["method"]
     if "resume" in draw["extras"]:

@@ -5,7 +5,6 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from fesplit.algebra import passes
 from fesplit.runtime.parallel import Indices, offsets
 
 
@@ -27,8 +26,7 @@ def connected_parts(comm: MPI.Comm, rows: sp.csr_array, owned: range) -> tuple[I
     columns[foreign] = len(owned) + places
     leaders = columns[rows.indptr[:-1][filled]]
     links = (np.repeat(leaders, np.diff(rows.indptr)[filled]), columns)
-    passes.prepare(comm)
-    count, labels = passes.labels(*links, len(owned) + len(ghosts))
+    count, labels = _labels(*links, len(owned) + len(ghosts))
     starts = offsets(comm, count)
     labels = labels + starts[comm.rank]
 
@@ -36,8 +34,17 @@ def connected_parts(comm: MPI.Comm, rows: sp.csr_array, owned: range) -> tuple[I
     claims = claims[:, (claims[0] >= owned.start) & (claims[0] < owned.stop)]
     seams = np.unique([labels[claims[0] - owned.start], claims[1]], axis=1)
     tails, heads = np.hstack(comm.allgather(seams))
-    merged = passes.labels(tails, heads, int(starts[-1]))[1][labels[leaders]]
+    merged = _labels(tails, heads, int(starts[-1]))[1][labels[leaders]]
     names = np.unique(np.concatenate(comm.allgather(np.flatnonzero(np.bincount(merged)))))
     parts = np.full(len(filled), -1)
     parts[filled] = np.searchsorted(names, merged)
     return parts, len(names)
+
+
+def _labels(tails: Indices, heads: Indices, size: int) -> tuple[int, Indices]:
+    """Return the number of connected parts of a graph, and the part of each node."""
+    from scipy.sparse import csgraph
+
+    graph = sp.csr_array((np.ones(len(tails), bool), (tails, heads)), shape=(size, size))
+    count, labels = csgraph.connected_components(graph, directed=False)
+    return count, labels.astype(np.int64)

@@ -1,4 +1,4 @@
-/* Passes over whole states and meshes, for which NumPy would read the memory several times. */
+/* Passes over whole states, for which NumPy would read the memory several times. */
 #include <math.h>
 #include <stdint.h>
 
@@ -40,18 +40,4 @@ void measure(int64_t count, const double **errors, const double *u, int64_t star
       norms[k] = most;
     }
   }
-}
-
-/* Label the connected parts of a graph in the order of their first nodes; return their number. */
-int64_t label(int64_t count, const int64_t *tails, const int64_t *heads, int64_t size, int64_t *up) {
-  EACH(i, size) up[i] = i;
-  EACH(k, count) {
-    int64_t a = tails[k], b = heads[k];
-    for (; up[a] != a; a = up[a]) up[a] = up[up[a]];
-    for (; up[b] != b; b = up[b]) up[b] = up[up[b]];
-    up[a > b ? a : b] = a > b ? b : a;
-  }
-  int64_t parts = 0;
-  EACH(i, size) up[i] = up[i] == i ? parts++ : up[up[i]];
-  return parts;
 }

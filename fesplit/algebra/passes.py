@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fesplit.runtime.compiler import load_bundled
-from fesplit.runtime.parallel import Array, Indices
+from fesplit.runtime.parallel import Array
 
 
 def prepare(comm: MPI.Comm) -> ctypes.CDLL:
@@ -23,8 +23,6 @@ def _library() -> ctypes.CDLL:
     library = prepare(MPI.COMM_SELF)
     library.combine.argtypes = [*[c_int64] * 3, *[c_void_p] * 3]
     library.measure.argtypes = [c_int64, *[c_void_p] * 2, *[c_int64] * 2, *[c_double] * 2, c_void_p]
-    library.label.argtypes = [c_int64, c_void_p, c_void_p, c_int64, c_void_p]
-    library.label.restype = c_int64
     return library
 
 
@@ -50,11 +48,3 @@ def weighted_maxima(
     for span, small in zip(spans, absolute, strict=True):
         _library().measure(*arrays, span.start, span.stop, small, relative, norms.ctypes.data)
     return [x if x == x else np.inf for x in norms.tolist()]
-
-
-def labels(tails: Indices, heads: Indices, size: int) -> tuple[int, Indices]:
-    """Return the number of connected parts of a graph, and the part of each node."""
-    tails, heads = (np.ascontiguousarray(x, np.int64) for x in (tails, heads))
-    found = np.empty(size, np.int64)
-    edges = len(tails), tails.ctypes.data, heads.ctypes.data
-    return _library().label(*edges, size, found.ctypes.data), found

@@ -17,6 +17,7 @@ from fesplit.cases.loading import beside, located
 from fesplit.cases.schema import MeshTable, Placed
 from fesplit.cases.symbols import Symbols, number
 from fesplit.cases.syntax import DECIMAL_COMMA
+from fesplit.discretization.partition import cell_partitioner
 from fesplit.discretization.regions import boundary, exterior_sides
 from fesplit.errors import InputError, require_choice
 from fesplit.runtime.limits import MAX_CELLS_PER_RANK
@@ -84,10 +85,12 @@ def _shape(table: MeshTable, shape: str, numbers: Scope, comm: MPI.Comm) -> fesp
             )
     counts, corners = [int(size) for size in sizes], np.array(bounds).T
     if dimension == 1:
-        mesh = meshes.create_interval(comm, counts[0], corners[:, 0])
+        mesh = meshes.create_interval(
+            comm, counts[0], corners[:, 0], partitioner=cell_partitioner()
+        )
     else:
         create = meshes.create_rectangle if dimension == 2 else meshes.create_box
-        mesh = create(comm, corners, counts, meshes.to_type(cell))
+        mesh = create(comm, corners, counts, meshes.to_type(cell), partitioner=cell_partitioner())
 
     def side(name: str, axis: int, level: float) -> fesplit.Region:
         margin = np.ptp(bounds[axis]) / counts[axis] / 4

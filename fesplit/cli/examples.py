@@ -6,6 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from fesplit.errors import InputError, require_choice
+from fesplit.runtime.files import replacing
 from fesplit.runtime.stack import launcher_rank
 
 
@@ -20,10 +21,8 @@ def main(options: argparse.Namespace) -> None:
     name = options.name and options.name.lower().removesuffix(".toml")
     if name is not None:
         require_choice("example", name, cases)
-    if launcher_rank() > 0:
-        return
     if name is None:
-        for key, text in cases.items():
+        for key, text in cases.items() if launcher_rank() == 0 else ():
             print(f"{key:<14} {text.splitlines()[0].lstrip('# ')}")
         return
     case = tomllib.loads(cases[name])
@@ -36,8 +35,11 @@ def main(options: argparse.Namespace) -> None:
                 raise InputError(
                     f"{path} exists and differs from the example. Move it, or use another folder."
                 )
+        if launcher_rank() > 0:
+            return
         for path, data in contents.items():
-            path.write_bytes(data)
+            with replacing(path) as file:
+                file.write(data)
     except OSError as error:
         raise InputError(
             f"Cannot write {error.filename}: {error.strerror}. Use another folder."

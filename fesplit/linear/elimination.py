@@ -120,7 +120,7 @@ class Elimination:
         return self._basis is None
 
     def operator(self, matrix: Matrix) -> Matrix:
-        """Return ZᵀAZ with its whole diagonal stored; A itself if Z is a mask, which `scale` applies."""
+        """Return ZᵀAZ with its whole diagonal stored; or A, if Z is a mask for `scale` to apply."""
         if self._basis is None:
             return matrix
         product = Matrix(self._comm, matrix.mat.ptap(self._basis.mat))

@@ -61,11 +61,8 @@ class ImplicitSolver:
             while len(self._solvers) >= self._context.capacity:
                 del self._solvers[next(iter(self._solvers))]
             solver = SaddleSolver(block, self.reduction, self._context, recycle=True)
-        several = w is not None and len(block.fields.names) > 1
-        solver.use(
-            IterationMatrix(block.metric(), stiffness, a),
-            block.fields.sizes(w) if several else None,
-        )
+        sizes = block.fields.sizes(w) if w is not None and len(block.fields.names) > 1 else None
+        solver.use(IterationMatrix(block.metric(), stiffness, a), sizes)
         self._solvers[a] = solver
         self._context.work.chosen[f"{block.name}: {purpose}"] = solver.description
         self._context.work.solves += 1

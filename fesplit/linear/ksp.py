@@ -12,6 +12,7 @@ import numpy as np
 from fesplit.algebra.matrix import Matrix, as_vector, call
 from fesplit.errors import SolveError, plainly
 from fesplit.linear.context import PREFIX, Interrupted, SolverContext
+from fesplit.linear.iteration import IterationMatrix
 from fesplit.linear.options import Method, Traits, petsc_defaults
 from fesplit.linear.preconditioners import set_up_multigrid, set_up_split, uncoupled
 from fesplit.linear.reduced import ReducedSystem
@@ -30,11 +31,16 @@ _CAUSES = {
 }
 # No Krylov method reduces a residual further than this.
 _ROUNDING = 1e-14
-# A new preconditioner has to find a known solution to this share of it, at every node.
-_TRIAL = 1e-2
+# A new preconditioner has to find a known solution to this share of it, at every node. One that
+# is to solve on its own has to be a factorisation, and so good to about the root of the rounding.
+_TRIAL, _TRIAL_WITHOUT_ITERATION = 1e-2, 1e-8
 # A solve that takes longer reports its progress, and looks for signals, at these intervals.
 SECONDS_IN_SILENCE = 10.0
 _ITERATIONS_BETWEEN_LOOKS = 8
+
+
+class Stalled(SolveError):
+    """A solve has failed, which a newer or a stronger preconditioner may mend."""
 
 
 class KrylovSolver:
@@ -57,56 +63,34 @@ class KrylovSolver:
     """
 
     def __init__(
-        self,
-        system: ReducedSystem,
-        traits: Traits,
-        context: SolverContext,
-        most: float,
+        self, system: ReducedSystem, traits: Traits, context: SolverContext, most: float
     ) -> None:
-        self.traits, self._context, self._comm, self._most = (
-            traits,
-            context,
-            system.block.comm,
-            most,
-        )
-        self._system, self._size, self._understatement, self.iterations = (
-            system,
-            system.operator.rows,
-            1.0,
-            0,
-        )
+        self.traits, self._system, self._context, self._most = traits, system, context, most
+        self._comm, self._size = system.block.comm, system.operator.rows
+        self.exact = traits.method is Method.FACTORISATION and "ksp_type" not in context.options
+        self.iterations, self._understatement = 0, 1.0
         self._vectors = tuple(as_vector(self._comm, np.zeros(len(system.left))) for _ in range(3))
+        self._null_space = None
+        if constants := [as_vector(self._comm, item) for item in system.null_space]:
+            self._null_space = PETSc.NullSpace().create(vectors=constants, comm=self._comm)
+        source = system.operator
+        multigrid = traits.method is Method.MULTIGRID and not traits.split
+        if multigrid and not traits.coupled:
+            source = uncoupled(source, system.block)
         self.ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(PREFIX)
-        self._null_space = (
-            PETSc.NullSpace().create(
-                vectors=[as_vector(self._comm, item) for item in system.null_space], comm=self._comm
-            )
-            if system.null_space
-            else None
-        )
-        operator, multigrid = (
-            system.operator,
-            traits.method is Method.MULTIGRID and not traits.split,
-        )
-        separate = multigrid and not traits.coupled
-        source = uncoupled(operator, system.block) if separate else operator
-        ksp.setOperators(self._whole(operator), self._source(system, source))
-        own = not {"ksp_type", "pc_type"} & set(context.options)
+        ksp.setOperators(self._whole(system.operator), self._source(system, source))
         with context.applied(petsc_defaults(traits)):
             if multigrid:
                 set_up_multigrid(ksp, source, system, traits)
             ksp.setFromOptions()
-            if traits.split and ksp.getPC().getType() == "fieldsplit" and traits.method is not None:
+            if traits.split and traits.method in (Method.RELAXATION, Method.MULTIGRID):
                 set_up_split(ksp, system, traits)
-            self._type, self.exact = (
-                ksp.getType(),
-                traits.method is Method.FACTORISATION and "ksp_type" not in context.options,
-            )
+            self._type = ksp.getType()
             self._go_on(current=True)
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
-            if not (self.exact and own):
+            if not self.exact or "pc_type" in context.options:
                 self._try_known_solution()
 
     def _whole(self, operator: Matrix) -> PETSc.Mat:
@@ -138,10 +122,11 @@ class KrylovSolver:
             name += f" (Cahouet–Chabard and {('Chebyshev', 'multigrid')[self.traits.method]})"
         return f"{self._type.upper()} with {name}"
 
-    @property
-    def iterates(self) -> bool:
-        """Whether it can solve with another matrix than that of its preconditioner."""
-        return self._type != "preonly"
+    def can_solve(self, matrix: IterationMatrix) -> bool:
+        """Tell whether its method suits another matrix than that of its preconditioner."""
+        return self._type != "preonly" and (
+            self.exact or not self.traits.symmetric or matrix.symmetric
+        )
 
     def _go_on(self, current: bool) -> None:
         if self.exact:
@@ -167,13 +152,9 @@ class KrylovSolver:
     def _try_known_solution(self) -> None:
         """Solve for a solution with smooth and rough parts, and compare errors with residuals."""
         block, known, ratios = self._system.block, np.zeros(len(self._system.left)), []
-        ramp, noise = (
-            block.ramp(),
-            np.random.default_rng(self._comm.rank).uniform(-0.1, 0.1, self._size),
-        )
-        known[: self._size] = (
-            0.5 + 0.5 * np.sin(4 * ramp / (largest(self._comm, ramp) or 1)) + noise
-        )
+        ramp = block.ramp() / (largest(self._comm, block.ramp()) or 1)
+        noise = np.random.default_rng(self._comm.rank).uniform(-0.1, 0.1, self._size)
+        known[: self._size] = 0.5 + 0.5 * np.sin(4 * ramp) + noise
         known[self._system.reduction.elimination.eliminated] = 0
         rhs = call(self.ksp.getOperators()[0].mult, self._vectors[:2], known, np.empty(len(known)))
 
@@ -183,8 +164,8 @@ class KrylovSolver:
             return largest(self._comm, error) <= _TRIAL
 
         error = largest(self._comm, (self._run(rhs, None, found) - known)[: self._size])
-        if not error <= (_TRIAL if self.iterates else 1e-8):
-            raise SolveError(
+        if not error <= (_TRIAL_WITHOUT_ITERATION if self.ksp.getType() == "preonly" else _TRIAL):
+            raise Stalled(
                 f"The linear solver ({self.description}) misses a known solution by {error:.2g} of "
                 "it, so it does not solve the system. Revise `petsc_options` and the variable "
                 "PETSC_OPTIONS, or choose another `solver`."
@@ -224,22 +205,18 @@ class KrylovSolver:
             if not math.isfinite(residual):
                 return int(_Reason.DIVERGED_NANORINF)
             build = (lambda: ksp.buildSolution(self._vectors[2])) if iteration else ksp.getSolution
-            if residual <= _ROUNDING * first or found(
-                residual, lambda: build().array_r[: self._size]
-            ):
+            exhausted = residual <= _ROUNDING * first
+            if exhausted or found(residual, lambda: build().array_r[: self._size]):
                 return int(_Reason.CONVERGED_RTOL)
             if iteration and iteration % _ITERATIONS_BETWEEN_LOOKS == 0:
-                watch.look(
-                    f"{self.description} has taken {iteration} iterations, and left {residual / first:.1e} of the residual"
-                )
+                left = f"left {residual / first:.1e} of the residual"
+                watch.look(f"{self.description} has taken {iteration} iterations, and {left}")
             ends = iteration >= most or watch.signal
             return int(_Reason.DIVERGED_MAX_IT if ends else _Reason.ITERATING)
 
         if iterates := ksp.getType() != "preonly":
             ksp.setConvergenceTest(test)
-            ksp.setInitialGuessNonzero(guess is not None)
-        else:
-            ksp.setInitialGuessNonzero(False)
+        ksp.setInitialGuessNonzero(iterates and guess is not None)
         try:
             start = guess.copy() if iterates and guess is not None else np.zeros(len(rhs))
             solution = call(ksp.solve, self._vectors[:2], rhs, start)
@@ -255,7 +232,10 @@ class KrylovSolver:
         if watch.signal:
             raise Interrupted(watch.signal)
         if (reason := ksp.getConvergedReason()) <= 0:
-            raise SolveError(
+            # No other method would help with a limit of the user's, or a right side that overflows.
+            limited = self.iterations >= int(self._context.options.get("ksp_max_it", 2**62))
+            hopeless = limited or not largest(self._comm, rhs) < 1e150
+            raise (SolveError if hopeless else Stalled)(
                 f"The linear solve ({self.description}) failed after {self.iterations} iterations: "
                 f"{_CAUSES.get(reason, 'the iteration broke down')} ({_NAMES.get(reason)}). Check "
                 "that the stiffness has the sign of +∇w·∇v, try a smaller step or another "
@@ -268,12 +248,8 @@ class _Watch:
     """Reports the progress of a long solve, and notes a signal that is to end it."""
 
     def __init__(self, comm: MPI.Comm, context: SolverContext) -> None:
-        self._comm, self._context, self._began, self._reported = (
-            comm,
-            context,
-            time.monotonic(),
-            0.0,
-        )
+        self._comm, self._context = comm, context
+        self._began, self._reported = time.monotonic(), 0.0
         self.signal: str | None = None
 
     def look(self, progress: str) -> None:

@@ -16,8 +16,13 @@ from fesplit.runtime.parallel import Array
 from fesplit.system.block import Block
 from fesplit.system.constraints import ConstraintMatrix
 
-_OPTIONS = {"oblique_ksp_rtol": 1e-11, "oblique_ksp_gmres_restart": 100, "oblique_ksp_max_it": 300}
-_OPTIONS |= {"oblique_ksp_gmres_cgs_refinement_type": "refine_always", "oblique_pc_type": "none"}
+_OPTIONS = {
+    "oblique_pc_type": "none",
+    "oblique_ksp_rtol": 1e-11,
+    "oblique_ksp_max_it": 300,
+    "oblique_ksp_gmres_restart": 100,
+    "oblique_ksp_gmres_cgs_refinement_type": "refine_always",
+}
 
 
 class Oblique:

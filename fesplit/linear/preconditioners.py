@@ -225,6 +225,6 @@ def _response(velocity: PETSc.KSP, matrix: Matrix, system: ReducedSystem, kept: 
     for _ in range(3):
         response += call(velocity.solve, vectors, load - matrix @ response, np.zeros(len(load)))
     # Row sums may vanish, so the diagonal of M stands in for them, with their total.
-    sums = total(comm, [load.sum(), load @ (load / masses)])
+    sums = total(comm, [float(load.sum()), float(load @ (load / masses))])
     least = 1 / np.abs(matrix.diagonal())
     return np.maximum(response * (sums[0] / sums[1] if sums[1] else 0) / masses, 0.1 * least)

@@ -33,7 +33,7 @@ class Saddle:
         rows: The rows as they were.
         matrix: Their product with Z.
         empty: The local rows that became zero.
-        floating: The null space: multipliers that Bᵀ maps to zero, like the pressure constant of an enclosed flow.
+        floating: The null space of Bᵀ, like the pressure constant of an enclosed flow.
     """
 
     rows: SparseRows

@@ -15,6 +15,7 @@ from dolfinx import la
 from dolfinx import mesh as meshes
 
 from fesplit.discretization.forms import compile_form, integrate
+from fesplit.discretization.partition import cell_partitioner
 from fesplit.discretization.regions import boundary
 from fesplit.errors import FesplitWarning, InputError, unknown
 from fesplit.meshes.formats import parse, reading
@@ -135,8 +136,7 @@ def read_mesh(
     element = basix.ufl.element(
         "Lagrange", shape, order, shape=(points.shape[1],), lagrange_variant=variant
     )
-    partitioner = meshes.create_cell_partitioner(meshes.GhostMode.shared_facet, links)
-    mesh = meshes.create_mesh(comm, nodes, element, points, partitioner, links)
+    mesh = meshes.create_mesh(comm, nodes, element, points, cell_partitioner(links), links)
     matcher = _Matcher(mesh)
     regions = []
     for k in range(comm.bcast(len(content.groups) if comm.rank == 0 else None)):

@@ -68,9 +68,9 @@ class _Iterate:
 class Newton:
     """A modified Newton method with a line search. All is collective.
 
-    f′ is cheap, and is new in each iteration. What it leaves is (I − γf′)⁻¹ γ (f(u + δ) − f(u) − f′δ),
-    which needs no further solve, so a step without a term N usually takes one. N′ lags, and the
-    contraction of the corrections tells what that leaves.
+    f′ is cheap, and is new in each iteration. It leaves (I − γf′)⁻¹ γ (f(u + δ) − f(u) − f′δ),
+    which needs no further solve, so a step without a term N usually takes one. N′ lags, and
+    the contraction of the corrections tells what that leaves.
     """
 
     def __init__(self, flows: Flows, residual: Residual) -> None:
@@ -136,7 +136,7 @@ class Newton:
             gamma / self._gamma - 1
         )
         contraction = contraction if limits.remembers else 1.0
-        # The iterate at which this solve has evaluated N′, and the last one since, with its correction.
+        # The iterate at which this solve has evaluated N′; the last one since, with its correction.
         origin: _Iterate | None = None
         last: tuple[_Iterate, Array] | None = None
         jacobians = halvings = iterations = 0

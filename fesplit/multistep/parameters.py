@@ -47,7 +47,7 @@ STABLE_WAVE_STEP = 0.45
 matrix underestimates ω by about √2."""
 
 WAVE_TIGHTENING = 0.25
-"""Where waves force order 2, errors add up over more steps: tighten by this power of the tolerance."""
+"""Where waves force order 2, errors add up over more steps: tighten by tolerance^this."""
 
 # The split and the coupled form
 

@@ -13,8 +13,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
-
 from fesplit.errors import InputError
 from fesplit.runtime.parallel import anywhere, together
 from fesplit.runtime.stack import find_compiler
@@ -25,15 +23,6 @@ _FLAGS = ("-O3", "-fno-fast-math", "-fno-math-errno", "-fopenmp-simd", "-ffp-con
 _LONG = 800
 _NATIVE = {"x86_64": ("-march=native", "-mprefer-vector-width=512"), "aarch64": ("-mcpu=native",)}
 _bundled: dict[tuple[str, str], ctypes.CDLL] = {}
-
-
-class Record:
-    """A struct of counts and arrays, which it keeps alive; ctypes takes it as a pointer."""
-
-    def __init__(self, *members: int | np.ndarray) -> None:
-        self._members = members
-        self._words = np.array([x if isinstance(x, int) else x.ctypes.data for x in members])
-        self._as_parameter_ = ctypes.c_void_p(self._words.ctypes.data)
 
 
 @functools.cache

@@ -122,3 +122,11 @@ def test_the_manual_lists_every_key_and_function():
         item.alias or key for table in tables for key, item in table.model_fields.items()
     } - manual == set()
     assert set(operations.FUNCTIONS) - manual == set()
+
+
+@pytest.mark.parametrize("shape", ['"interval"', '"rectangle", cell = "quadrilateral"'])
+def test_a_mesh_of_one_cell_runs_on_any_number_of_ranks(solve, shape):
+    cells = [1] * (1 + ("rectangle" in shape))
+    text = f"mesh = {{shape = {shape}, cells = {cells}}}\nfields.u = {{diffusion = 1, source = 2}}"
+    result = solve(text, "time.end=1", "monitors.mean.integral=u")
+    assert result.monitors["mean"] == approx(2)

@@ -1,12 +1,14 @@
 """Coarse versions of the bundled cases, against published values and their balances."""
 
 import numpy as np
+import pytest
 from pytest import approx
 from support import ROOT
 
 FOLDER = ROOT / "fesplit/cases/examples"
 
 
+@pytest.mark.slow
 def test_the_steady_flow_past_the_cylinder_has_its_drag_and_lift(solve):
     coarse = ROOT / "tests/data/cylinder-coarse.msh"
     forces = solve(FOLDER / "cylinder.toml", f"mesh.file={coarse}").monitors
@@ -21,6 +23,7 @@ def test_the_mantle_has_its_nusselt_number_and_speed(solve):
     assert result.monitors["speed_squared"] ** 0.5 == approx(42.864947, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_cahn_hilliard_keeps_its_mass_and_loses_energy(solve):
     history = solve(FOLDER / "cahn-hilliard.toml", "mesh.cells=[32, 32]", "time.end=10").history
     assert history["energy"][-1] == approx(304.1158, rel=2e-3)
@@ -35,6 +38,7 @@ def test_the_quenched_pin_loses_the_heat_that_leaves_its_surface(solve):
     assert np.trapezoid(history["loss"], history["t"]) == approx(np.ptp(history["heat"]), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_all_that_the_traps_lose_is_desorbed(solve):
     history = solve(FOLDER / "desorption.toml", "mesh.cells=50", "time.end=200").history
     lost = np.ptp(history["inventory"])
@@ -42,6 +46,7 @@ def test_all_that_the_traps_lose_is_desorbed(solve):
     assert lost > 0.3 * history["inventory"][0]
 
 
+@pytest.mark.slow
 def test_the_channel_holds_what_the_obstacle_gave_off_less_what_reacted(solve):
     changes = ["monitors.held.integral=c", "monitors.rate.integral=1.5 * c^2", "time.end=0.6"]
     history = solve(FOLDER / "reactor.toml", *changes).history

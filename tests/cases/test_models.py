@@ -168,12 +168,14 @@ def test_no_step_skips_a_short_peak_in_a_table_of_time(solve, tmp_path, place, r
     assert result.step < 1000
 
 
+@pytest.mark.slow
 def test_a_long_table_may_repeat_in_time(solve):
     rows = [[k / 100, (k / 100) ** 2] for k in range(101)]
     text = f'tables.f.points = {rows}\nfields.u.source = "f(mod(2 * t, 1))"\ntime.end = 1'
     assert solve(ROD + TOTAL + text).monitors["total"] == approx(1 / 3 + 1e-4 / 6, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_tables_may_follow_a_place_or_a_field(solve):
     text = """
     parameters.top = "k(9)"
@@ -278,6 +280,7 @@ def test_a_profile_goes_into_its_file_and_survives_a_resume(solve, folder):
     assert result.profiles["cut"][:, 0] == approx(np.linspace(0, 1.5, 7))
 
 
+@pytest.mark.slow
 def test_a_chain_of_seventy_species_has_poisson_s_distribution(solve):
     names = ["0", *(f"c{k}" for k in range(70))]
     lines = [

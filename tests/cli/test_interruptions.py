@@ -43,6 +43,7 @@ def resumes_as_if_unbroken(capsys, folder):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_after_sigkill_the_frames_open_and_the_run_resumes(capsys, tmp_path, seed):
     process = under_way(2, tmp_path)
     time.sleep(random.Random(seed).uniform(0, 0.6))

@@ -156,6 +156,7 @@ def test_parts_that_touch_without_sharing_nodes_get_a_warning(unit, second, mess
 
 
 @pytest.mark.parametrize("options", [{"tolerance": 1e-7}, {"step": 0.002}])
+@pytest.mark.slow
 def test_a_symmetric_tensor_equals_the_full_one(options, folder):
     square, found = grid(4, 4), []
     x = ufl.SpatialCoordinate(square)

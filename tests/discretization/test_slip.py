@@ -55,6 +55,7 @@ def test_a_disc_turns_as_a_rigid_body_between_two_halves_of_a_wall():
     assert abs(integrate(ufl.div(u), disc)) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_ball_turns_and_its_pressure_keeps_the_mean_zero():
     u = field(
         body := fesplit.read_mesh(ROOT / "tests/data/ball.msh").mesh,

@@ -12,6 +12,7 @@ import fesplit
 
 
 @pytest.mark.parametrize(("degree", "bound"), [(1, 6e-3), (2, 1e-4)])
+@pytest.mark.slow
 def test_a_manufactured_solution_gives_the_spatial_order(degree, bound):
     errors = []
     for cells in (8, 16):
@@ -59,6 +60,7 @@ def test_a_quadratic_solution_with_advection_is_reproduced(cells, cell, degree, 
     assert gap(found, exact(x, 0.3)) < 1e-8
 
 
+@pytest.mark.slow
 def test_no_datum_is_frozen_in_time():
     # The mode cos(πx) decays at the rate of the discrete eigenvalue, times (1 + 3t²) / density.
     line, h = grid(20), 1 / 20
@@ -79,6 +81,7 @@ def test_no_datum_is_frozen_in_time():
     assert errors[-1] < 1e-4
 
 
+@pytest.mark.slow
 def test_coupled_fields_of_which_one_does_not_diffuse():
     line, h = grid(20), 1 / 20
     u, v = field(line, lambda x: np.cos(np.pi * x[0])), field(line, name="v")

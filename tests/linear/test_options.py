@@ -106,9 +106,7 @@ def test_watching_the_solver_changes_nothing(solver):
 
 @pytest.mark.launches
 def test_petsc_logs_each_solve_and_finds_no_option_unused(tmp_path):
-    env = {
-        "PETSC_OPTIONS": "-fesplit_ksp_converged_reason -fesplit_ksp_max_it 99 -options_left -log_view"
-    }
+    env = {"PETSC_OPTIONS": "-fesplit_ksp_converged_reason -options_left -log_view"}
     case = ROOT / "tests/data/case-1.toml"
     output = launch(2, "-m", "fesplit", "run", case, "--out", tmp_path, env=env).stdout
     logged = int(re.search(r"(?m)^KSPSolve +(\d+)", output)[1])

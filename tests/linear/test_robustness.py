@@ -166,6 +166,7 @@ def test_a_preconditioner_lags_until_the_diagonal_has_drifted(monkeypatch):
 
 
 @pytest.mark.parametrize("name", structured.MODELS)
+@pytest.mark.slow
 def test_block_systems_take_as_many_iterations_on_a_finer_mesh(name, monkeypatch):
     if name.startswith("eddy") and "hypre" not in packages():
         pytest.skip("needs hypre")

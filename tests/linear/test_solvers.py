@@ -142,7 +142,7 @@ def test_a_run_leaves_no_petsc_matrix_behind(solver):
 def test_a_step_makes_at_most_three_reductions_beside_its_krylov_solve(name, monkeypatch):
     calls, solving, step, counts = [], [], AdaptiveMultistep.step, []
 
-    inside = {KrylovSolver.solve.__code__, SaddleSolver.is_due.__code__}
+    inside = {KrylovSolver.solve.__code__, SaddleSolver._drift_of.__code__}
 
     def count(frame, event, function):
         if frame.f_code in inside and event in ("call", "return"):

@@ -130,6 +130,8 @@ def test_binary_xdmf_data_has_its_byte_order_and_its_place(read, endian, order):
     assert read("a.xdmf", text, heavy=heavy).measure() == approx(6)
 
 
+@pytest.mark.slow
+@pytest.mark.launches
 def test_mutated_samples_give_a_mesh_or_a_message():
     run = launch(0, str(Path(__file__).with_name("fuzz.py")), "0", "1500", timeout=120)
     read, refused = map(int, re.findall(r"(\d+) re", run.stdout))

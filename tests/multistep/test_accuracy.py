@@ -14,6 +14,7 @@ from fesplit.paper import systems
 
 
 @pytest.mark.parametrize("name", LINES)
+@pytest.mark.slow
 def test_the_error_at_the_end_stays_within_ten_times_the_tolerance(name):
     line, tolerances = LINES[name], np.array([1e-3, 1e-5, 1e-8])
     problem = line.problem()
@@ -86,6 +87,7 @@ def test_the_flux_into_fast_traps_is_right_between_the_steps():
 
 
 @pytest.mark.parametrize("right_inverse", ["orthogonal", "harmonic"])
+@pytest.mark.slow
 def test_the_string_and_spring_agrees_with_exact_linear_flows(right_inverse):
     problem = systems.string_and_spring(right_inverse)
     exact = fesplit.solve(problem, end=0.1, step=5e-4, linear="exact", multipliers=False)

@@ -121,12 +121,14 @@ def test_what_has_no_unique_solution_is_refused_by_name():
         fesplit.solve(fesplit.Problem([u, z], mass={z: 0}, source={z: u + (z - 1) ** 2}), end=1)
 
 
+@pytest.mark.slow
 def test_the_bidomain_equations_have_order_two():
     coarse, fine = bidomain.errors(12), bidomain.errors(24)
     assert np.log2(coarse / fine) == approx([2, 2], abs=0.1)
     assert fine.max() < 2e-2
 
 
+@pytest.mark.slow
 def test_terzaghi_has_its_fourier_series_also_after_a_resume(folder):
     pressures = terzaghi.consolidate(50, output=folder)
     assert pressures[[0, 1, 5, 10]] == approx([1, 0.9493054, 0.3707774, 0.1079770], rel=1e-3)

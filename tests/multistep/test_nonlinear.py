@@ -97,6 +97,7 @@ def test_a_long_fixed_step_is_divided_where_its_iteration_fails():
     assert result.statistics.rejected_steps > 0
 
 
+@pytest.mark.slow
 def test_a_form_that_blows_up_ends_the_run_with_its_cause_and_a_checkpoint(folder):
     u = field(grid(4), lambda x: 1 + 0 * x[0])
     with pytest.raises(fesplit.SolveError, match=r"'u'.*t = 0\.999.*blows up"):
@@ -123,6 +124,7 @@ def test_a_fluid_at_rest_under_its_own_weight_takes_few_steps():
         assert result.step < 25
 
 
+@pytest.mark.slow
 def test_ethier_and_steinman_converge_in_space_and_time():
     coarse, fine = (ethier_steinman.errors_in_space(cells) for cells in (2, 4))
     assert np.log2(coarse / fine) == approx([3, 2], abs=0.3)
@@ -131,6 +133,7 @@ def test_ethier_and_steinman_converge_in_space_and_time():
     assert ethier_steinman.errors_in_space(4, solver="iterative") == approx(fine, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_the_swelling_flow_past_the_cylinder_has_its_largest_drag():
     problem = cylinder.channel(ROOT / "tests/data/cylinder-coarse.msh")
     options = {"tolerance": 1e-2, "monitors": cylinder.FORCES, "multipliers": False}

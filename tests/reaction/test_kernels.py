@@ -30,6 +30,7 @@ def kinetics(language, fields, rates, **terms):
 
 
 @LANGUAGES
+@pytest.mark.slow
 def test_robertsons_kinetics_reach_the_published_values(language):
     line = grid(4)
     fields = [
@@ -102,6 +103,7 @@ def test_lumping_and_euler_keep_step_data_non_negative(lumped):
     assert lowest >= 0 if lumped else lowest < -1e-3
 
 
+@pytest.mark.slow
 def test_compiled_functions_and_their_slopes_agree_with_dolfinx():
     line = grid(16)
     u = field(line, lambda x: 0.1 + 0.8 * x[0])
@@ -188,6 +190,7 @@ def test_no_step_jumps_over_a_pole_but_a_removable_one_is_passed():
     assert gap(np.diff(expi(ends) - np.log(np.abs(ends)), axis=0), 2) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_compiler_without_a_tuning_flag_or_with_fast_math_serves(decay, monkeypatch, tmp_path):
     (old := tmp_path / "cc").write_text(
         '#!/bin/sh\ncase "$*" in *prefer-vector*) exit 1;; esac\nexec cc -ffast-math "$@"\n'

@@ -43,6 +43,7 @@ def test_a_pulse_gives_its_exact_dose_unannounced(control, place, compare):
 
 
 @given(st.floats(0.1, 0.9), st.integers(2, 9), st.booleans())
+@pytest.mark.slow
 def test_a_pulse_is_found_however_short_it_is(centre, digits, squared):
     _, t = symbols(line := grid(2))
     middle, half = fem.Constant(line, centre), fem.Constant(line, 10.0**-digits)

@@ -24,6 +24,7 @@ def test_a_splitting_warns_of_a_fast_exchange_which_multistep_gets_right(name, c
     assert line.error(result) < 1e-3
 
 
+@pytest.mark.slow
 def test_step_doubling_gives_up_on_a_fast_exchange():
     line = LINES["retarded diffusion"]
     with pytest.raises(fesplit.SolveError, match=r"out of reach.*fast exchange.*drop `scheme`"):
@@ -48,6 +49,7 @@ def test_noisy_data_end_a_run_soon():
         fesplit.solve(problem, end=1)
 
 
+@pytest.mark.slow
 def test_a_reaction_that_chatters_ends_a_run_soon():
     x, _ = symbols(line := grid(4))
     u = field(line, lambda x: 0.1 + x[0])

@@ -22,6 +22,7 @@ SMALL = {name: replace(line, cells=60) for name, line in LINES.items() if name !
 @given(st.sampled_from(sorted(SMALL)), FACTORS, FACTORS, FACTORS, FACTORS, st.booleans())
 @example("fast trapping", 1e-12, 1e12, 1e12, 1e-12, False)
 @example("two that diffuse", 1e12, 1e-12, 1e-12, 1e12, True)
+@pytest.mark.slow
 def test_the_default_stepper_does_not_see_the_units(name, length, time, first, second, iterative):
     line, solver = SMALL[name], "iterative" if iterative else "direct"
     plain = fesplit.solve(line.problem(), end=line.end, solver=solver)
@@ -60,6 +61,7 @@ def channel(length, time, speed, **options):
 @given(FACTORS, FACTORS, FACTORS, st.sampled_from(["direct", "iterative"]), st.booleans())
 @example(1e-12, 1e12, 1e-12, "direct", True)
 @example(1e12, 1e-12, 1e12, "iterative", False)
+@pytest.mark.slow
 def test_saddle_points_and_probes_do_not_see_the_units(length, time, speed, solver, fixed):
     plain = channel(1, 1, 1, solver=solver, step=0.1 if fixed else None)
     scaled = channel(length, time, speed, solver=solver, step=0.1 * time if fixed else None)

@@ -40,6 +40,7 @@ def channel():
 
 @pytest.mark.parametrize("build", [lambda: (heated_rod(), unsplit_rod(0.4)[0]), phases, channel])
 @pytest.mark.parametrize("scheme", ["multistep", "strang"])
+@pytest.mark.slow
 def test_the_error_falls_with_the_tolerance_and_stays_within_ten_times_it(build, scheme):
     (problem, exact), tolerances = build(), np.logspace(-3, -7, 5)
     runs = [

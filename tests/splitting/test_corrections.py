@@ -63,6 +63,7 @@ def test_strang_has_order_two_only_with_a_correction(exact, correction, order):
 
 
 @pytest.mark.parametrize("enclosed", [False, True])
+@pytest.mark.slow
 def test_stokes_has_order_two_in_velocity_and_pressure_only_with_a_correction(enclosed):
     problem = stokes((8, 8), enclosed=enclosed, drag=10)
     options = {"end": 0.4, "steps": [0.00625, 0.003125]}
@@ -90,6 +91,7 @@ def test_stokes_has_order_two_in_velocity_and_pressure_only_with_a_correction(en
         (lambda: systems.string_and_spring("orthogonal"), 0.15, 0.0025),
     ],
 )
+@pytest.mark.slow
 def test_the_stable_corrections_have_order_two_on_the_papers_examples(build, end, step, correction):
     options = {"correction": correction, "linear": "exact", "multipliers": False}
     study = fesplit.convergence(build(), end=end, steps=[step, step / 2], **options)
@@ -144,6 +146,7 @@ def test_auto_keeps_stokes_flow_bounded_under_stiff_drag():
     assert result.statistics.corrections["lift"] > 5
 
 
+@pytest.mark.slow
 def test_oregonator_waves_agree_with_an_unsplit_implicit_solution():
     demo, cells, h = runpy.run_path(ROOT / "demos/oregonator.py"), 16, 0.25
     problem = demo["build"](4, cells, MPI.COMM_SELF)

@@ -1,0 +1,73 @@
+"""Reruns the published benchmarks at full size, and compares. The exit status is 1 after a miss."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import case_text
+import numpy as np
+from case_text import BUNDLED
+
+import fesplit
+
+
+def bundled(name, *changes):
+    return case_text.solve(case_text.build(BUNDLED / f"{name}.toml", *changes))
+
+
+def steady_cylinder():
+    """Schäfer and Turek's 2D-1, against Nabh (1998)."""
+    forces = bundled("cylinder").monitors
+    yield "drag", 500 * forces["drag"], 5.579535, 1e-5
+    yield "lift", 500 * forces["lift"], 0.010619, 2e-3
+
+
+def vortex_street():
+    """Their 2D-3, against John (2004)."""
+    sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
+    import cylinder
+
+    history = fesplit.solve(cylinder.channel(), end=8, monitors=cylinder.FORCES).history
+    yield "largest drag", 20 * history["drag"].max(), 2.950922, 5e-4
+    yield "largest lift", 20 * history["lift"].max(), 0.47795, 1e-2
+
+
+def mantle():
+    """Case 1a of Blankenbach et al. (1989)."""
+    monitors = bundled("mantle").monitors
+    yield "Nusselt number", monitors["Nusselt"], 4.884409, 5e-5
+    yield "speed", monitors["speed_squared"] ** 0.5, 42.864947, 5e-5
+
+
+def cahn_hilliard():
+    """PFHub 1b, against a spectral computation."""
+    history = bundled("cahn-hilliard", "time.end=10").history
+    yield "energy at t = 10", history["energy"][-1], 304.1158, 2e-4
+    yield "share of steps that lose energy", np.mean(np.diff(history["energy"]) < 0), 1, 0
+    yield "largest mass", history["mass"].max(), history["mass"].min(), 1e-12
+
+
+BENCHMARKS = {
+    "cylinder": steady_cylinder,
+    "vortex-street": vortex_street,
+    "mantle": mantle,
+    "cahn-hilliard": cahn_hilliard,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", choices=list(BENCHMARKS))
+    missed = False
+    for name in parser.parse_args().names or BENCHMARKS:
+        for label, found, expected, bound in BENCHMARKS[name]():
+            good = (error := abs(found / expected - 1)) <= bound
+            missed = missed or not good
+            if MPI.COMM_WORLD.rank == 0:
+                print(
+                    f"{name}, {label}: {found:.7g} against {expected:.7g}; off by {error:.1e}, "
+                    f"of {bound:g} allowed{'' if good else ': MISSED'}",
+                    flush=True,
+                )
+    sys.exit(missed)

@@ -1,0 +1,76 @@
+"""Dense constraint rows, which border a sparse system. All is collective."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fesplit.linear.reduction import Reduction
+from fesplit.runtime.parallel import Array, magnitude, total
+
+type Solution = tuple[Array, Array]
+"""The fields, and the multipliers of the sparse rows."""
+
+
+class Borders:
+    """Adds to a solution the responses to each dense row's force, so that it meets these rows.
+
+    If the matrix may be `singular` without the rows, a spring holds one unknown for each of them,
+    and a further border takes that spring's force out again.
+
+    Attributes:
+        rows: The weights of the independent dense rows, and then those of the springs.
+        springs: 1 at each unknown that has a spring; or None without any.
+        responses: The solution for each of the `rows` as a load, or none while they are outdated.
+    """
+
+    def __init__(self, reduction: Reduction, singular: bool) -> None:
+        self._constraints = constraints = reduction.constraints
+        self._places = constraints.dense_span.start + np.array(reduction.borders, int)
+        self.rows = constraints.weights[reduction.borders]
+        self.springs: Array | None = None
+        self.responses: Sequence[Solution] = ()
+        if singular and reduction.borders:
+            springs = self._place_springs(reduction)
+            self.rows, self.springs = np.vstack([self.rows, springs]), springs.sum(axis=0)
+
+    def _place_springs(self, reduction: Reduction) -> Array:
+        """Pick the pivots of the rows."""
+        comm, springs = self._constraints.comm, np.zeros_like(self.rows)
+        rows = np.array([reduction.elimination.restrict(row.copy()) for row in self.rows])
+        for k, row in enumerate(rows):
+            if comm.allreduce((magnitude(row), comm.rank), MPI.MAXLOC)[1] == comm.rank:
+                springs[k, np.abs(row).argmax()] = 1
+            shares = total(comm, rows @ springs[k])
+            rows[k + 1 :] -= np.outer(shares[k + 1 :] / shares[k], row)
+        return springs
+
+    def renew(self, responses: Sequence[Solution] = (), compliance: Array | None = None) -> None:
+        """Take the responses for a new matrix, in which the springs have this `compliance`."""
+        self.responses, self._compliance, self._inverse = responses, compliance, np.empty(0)
+
+    def meet(self, solution: Solution, defect: Array) -> tuple[Array, Array]:
+        """Return u and λ, given the solution without the dense rows, which is overwritten."""
+        constraints, count, (u, sparse) = self._constraints, len(self._places), solution
+        multipliers = np.zeros(constraints.size)
+        if count:
+            # The first use also finds the Schur complement, in the same reduction.
+            columns = [] if self._inverse.size else [x for x, _ in self.responses]
+            sums = np.array([self.rows @ x for x in [u, *columns]])
+            sums[0, :count] -= defect[self._places]
+            sizes = np.abs(np.diag(sums[1:])) if columns else np.zeros(len(self.rows))
+            for k in range(count, len(columns)):
+                sums[1 + k, k] -= self.rows[k] @ self._compliance
+            misses, *complement, sizes = total(constraints.comm, [*sums, sizes])
+            if columns:
+                # The rows differ in their units, which must not decide the pivots.
+                scale = np.outer(sizes**-0.5, sizes**-0.5)
+                self._inverse = scale * np.linalg.inv(scale * np.transpose(complement))
+            shares = self._inverse @ misses
+            multipliers[self._places] = shares[:count]
+            for share, (fields, forces) in zip(shares, self.responses, strict=True):
+                u -= share * fields
+                sparse -= share * forces
+        multipliers[constraints.sparse_span] = sparse
+        return u, multipliers
