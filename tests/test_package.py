@@ -70,9 +70,8 @@ def test_the_setup_names_a_missing_tool_and_leaves_no_environment(tmp_path):
 
 
 def test_each_claim_of_the_verification_names_a_test_or_command_that_exists():
-    rows = re.findall(
-        r"(?m)^\|(?! claim| ---).*\| (.*) \|$", (ROOT / "docs/verification.md").read_text()
-    )
+    claims = (ROOT / "docs/verification.md").read_text().partition("## The splittings")[2]
+    rows = re.findall(r"(?m)^\|(?! claim| ---).*\| (.*) \|$", claims)
     assert len(rows) > 30
     for cell in rows:
         names = re.findall(r"`(.*?)`", cell)

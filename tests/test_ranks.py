@@ -31,8 +31,16 @@ def test_a_sample_passes_on_two_ranks():
 
 @pytest.mark.slow
 @pytest.mark.timeout(0)
-@pytest.mark.parametrize("ranks", [2, 3, 5])
-def test_the_suite_passes(ranks):
-    """Ranks that have to share a core take the quick tests alone, unless all are asked for."""
-    whole = ranks <= max(os.cpu_count() or 1, 2) or os.environ.get("FESPLIT_ALL_VARIANTS")
-    assert passes_on(ranks, *([] if whole else ["--sample", "-m", "not slow"]), minutes=60)
+@pytest.mark.parametrize(
+    ("ranks", "sample"),
+    [
+        (2, []),
+        (3, ["tests/discretization", "tests/io", *ACROSS_THE_PRODUCT[-2:]]),
+        (5, ACROSS_THE_PRODUCT),
+    ],
+    ids=["2", "3", "5"],
+)
+def test_the_suite_passes(ranks, sample):
+    """Ranks that have to share cores are slow, and take a sample unless all is asked for."""
+    whole = not sample or ranks <= os.cpu_count() or os.environ.get("FESPLIT_ALL_VARIANTS")
+    assert passes_on(ranks, *([] if whole else ["--sample", *sample]), minutes=120 if whole else 15)

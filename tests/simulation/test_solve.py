@@ -93,8 +93,10 @@ def test_a_run_says_what_it_chose(caplog):
     with caplog.at_level(logging.INFO, "fesplit"):
         result = fesplit.solve(stokes(), end=0.1, step=0.05)
     assert result.statistics.corrections == {"state": 2}
-    assert "correction: state" in caplog.text
-    assert result.statistics.solvers["u: steps"] in caplog.text
+    assert bool(caplog.text) == (WORLD.rank == 0)
+    text = WORLD.bcast(caplog.text)
+    assert "correction: state" in text
+    assert result.statistics.solvers["u: steps"] in text
 
 
 def test_the_progress_bar_shows_on_a_terminal_alone(monkeypatch, capsys):
@@ -107,7 +109,7 @@ def test_the_progress_bar_shows_on_a_terminal_alone(monkeypatch, capsys):
         fesplit.solve(heated_rod(), end=0.1, step=0.05)
         terminal.write("end\n")
         terminal.flush()
-        assert b"0%|" in os.read(screen, 1000)
+        assert (b"0%|" in os.read(screen, 1000)) == (WORLD.rank == 0)
     os.close(screen)
 
 
@@ -132,7 +134,7 @@ class TestOneFaultEndsAllRanks:
 
     def test_an_exception_in_the_correction_of_one_rank(self):
         def correction(u, f, x, t):
-            return f * (1 // int(WORLD.rank < WORLD.size - 1))
+            return f * (1 // int(x[0].max() < 1))
 
         fails_alike(fesplit.SolveError, "ZeroDivisionError", heated_rod(), correction=correction)
 
