@@ -2,6 +2,8 @@ ARG BASE=debian:trixie-slim
 FROM ${BASE} AS build
 
 RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates python3-venv
+# Certificates for the download, if a proxy needs its own.
+ARG SSL_CERT_FILE
 COPY environment.yml /source/
 COPY scripts/stack.sh scripts/rattler_install.py /source/scripts/
 RUN sh /source/scripts/stack.sh /opt/venv && rm -rf /root/.cache

@@ -29,7 +29,8 @@ for source in "$@"; do
         ;;
     openmpi)
         package="$wheel[dev]" tests="tests/cli/test_interruptions.py -k SIGUSR1"
-        sed 's/- mpich=.*/- openmpi=5/' environment.yml >"$work/openmpi.yml"
+        # Its builds of the libraries have other versions.
+        sed -e 's/- mpich=.*/- openmpi=5/' -e '/petsc\|hypre\|mumps\|mpi4py/d' environment.yml >"$work/openmpi.yml"
         ;;
     *) echo "Name wheel, git, binary, floors or openmpi, not '$source'." >&2; exit 2 ;;
     esac
@@ -40,6 +41,7 @@ for source in "$@"; do
     esac
     (
         mkdir "$work/run-$source" && cd "$work/run-$source"
+        set +u
         . "$place/bin/activate"
         [ "$(id -u)" != 0 ] || export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
         python -m pip install --quiet --constraint "$pins" "$package"

@@ -2,7 +2,7 @@
 # Builds the image `fesplit`, and runs the two Stokes demos in it on two ranks.
 # It uses Docker if an engine answers. Else it uses buildah, as root, on a base from mmdebstrap.
 # BASE names another base image, and MIRROR a Debian mirror for mmdebstrap.
-# PIP_INDEX_URL and PIP_CERT reach pip during a buildah build.
+# PIP_INDEX_URL and PIP_CERT reach the installers during a buildah build.
 set -eu
 data=$(pwd -P)/results/image
 mkdir -p "$data"
@@ -34,7 +34,7 @@ else
         "${PIP_INDEX_URL:+index-url = $PIP_INDEX_URL}" >"$settings"
     buildah build --build-arg "BASE=$BASE" --tag fesplit --volume "$settings:/etc/pip.conf:ro" \
         --volume "${PIP_CERT:-/etc/ssl/certs/ca-certificates.crt}:/run/host.crt:ro" \
-        --env SSL_CERT_FILE=/run/host.crt --unsetenv SSL_CERT_FILE .
+        --build-arg SSL_CERT_FILE=/run/host.crt .
     rm "$settings"
     container=$(buildah from localhost/fesplit)
     trap 'buildah rm "$container" >/dev/null' EXIT

@@ -21,7 +21,8 @@ trap 'exit 2' INT TERM HUP
 conda=${CONDA:-$(command -v micromamba || command -v mamba || command -v conda || echo none)}
 if [ "$conda" != none ]; then
     echo "setup: installing conda-forge's DOLFINx into $1 with $(basename "$conda")"
-    "$conda" env create --quiet --yes --prefix "$prefix" --file "$file"
+    "$conda" env create --yes --prefix "$prefix" --file "$file" >"$tools/log" 2>&1 ||
+        { tail -n 40 "$tools/log" >&2; fail "$conda could not install $file; its message is above."; }
 else
     python=${PYTHON:-python3}
     rattler=py-rattler==0.28.0

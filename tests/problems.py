@@ -1,8 +1,11 @@
 """Problems on a line that try a stepper, each with a dense SciPy solution of the same system."""
 
+import os
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -10,7 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy.integrate import solve_ivp
-from support import grid, laplacian, line_matrices, values
+from support import ROOT, grid, laplacian, line_matrices, values
 
 import fesplit
 
@@ -74,7 +77,22 @@ class Line:
 
     @cache  # noqa: B019
     def reference(self, end=None):
-        """Return the fields at the end, as rows, by Radau's method on the unsplit system."""
+        """Return the fields at the end, as rows. Ranks and later runs share one computation."""
+        name = next((key for key, line in LINES.items() if line is self), None)
+        if name is None:
+            return self._by_radau(end)
+        sources = b"".join(
+            Path(__file__).with_name(x).read_bytes() for x in ("problems.py", "support.py")
+        )
+        path = ROOT / ".pytest_cache/references" / f"{name}-{end}-{zlib.crc32(sources)}.npy"
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            np.save(own := path.with_name(f"{os.getpid()}.npy"), self._by_radau(end))
+            own.replace(path)
+        return np.load(path)
+
+    def _by_radau(self, end):
+        """Integrate the unsplit system."""
         x, mass, stiffness = line_matrices(self.cells)
         size, count, value = len(x), len(self.kappas), self.left or self.mean
         row = np.eye(size)[0] if self.left else mass.sum(axis=0)
