@@ -24,7 +24,7 @@ for source in "$@"; do
     binary) package="$wheel[binary,dev]" tests=tests/linear ;;
     floors)
         package="$wheel[binary,dev]" pins=$work/floors.txt
-        tests="tests/io tests/cases tests/cli --sample"
+        tests="tests/meshes tests/io/test_tables.py tests/io/test_pictures.py --sample"
         sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml >"$pins"
         ;;
     openmpi)

@@ -41,7 +41,7 @@ import os, sys; b, p = sys.base_prefix + "/bin", os.environ.get("PATH", os.defpa
 END
 cat >"$prefix/bin/activate" <<END
 # Source this file to put the environment on the PATH; \`deactivate\` undoes that.
-if command -v deactivate >/dev/null 2>&1; then deactivate; fi
+PATH=\${_FESPLIT_OLD_PATH-\$PATH}
 _FESPLIT_OLD_PATH=\$PATH
 export PATH="$prefix/bin:\$PATH" VIRTUAL_ENV="$prefix"
 deactivate() {
