@@ -55,18 +55,9 @@ class Borders:
         constraints, count, (u, sparse) = self._constraints, len(self._places), solution
         multipliers = np.zeros(constraints.size)
         if count:
-            # The first use also finds the Schur complement, in the same reduction.
-            columns = [] if self._inverse.size else [x for x, _ in self.responses]
-            sums = np.array([self.rows @ x for x in [u, *columns]])
-            sums[0, :count] -= defect[self._places]
-            sizes = np.abs(np.diag(sums[1:])) if columns else np.zeros(len(self.rows))
-            for k in range(count, len(columns)):
-                sums[1 + k, k] -= self.rows[k] @ self._compliance
-            misses, *complement, sizes = total(constraints.comm, [*sums, sizes])
-            if columns:
-                # The rows differ in their units, which must not decide the pivots.
-                scale = np.outer(sizes**-0.5, sizes**-0.5)
-                self._inverse = scale * np.linalg.inv(scale * np.transpose(complement))
+            misses = self.rows @ u
+            misses[:count] -= defect[self._places]
+            misses = total(constraints.comm, misses) if self._inverse.size else self._invert(misses)
             shares = self._inverse @ misses
             multipliers[self._places] = shares[:count]
             for share, (fields, forces) in zip(shares, self.responses, strict=True):
@@ -74,3 +65,15 @@ class Borders:
                 sparse -= share * forces
         multipliers[constraints.sparse_span] = sparse
         return u, multipliers
+
+    def _invert(self, misses: Array) -> Array:
+        """Invert the Schur complement, and sum the `misses` in the same reduction."""
+        complement = np.array([self.rows @ fields for fields, _ in self.responses]).T
+        sizes = np.abs(np.diag(complement))
+        for k in range(len(self._places), len(self.rows)):
+            complement[k, k] -= self.rows[k] @ self._compliance
+        sums = total(self._constraints.comm, [misses, sizes, *complement])
+        # The rows differ in their units, which must not decide the pivots.
+        scale = np.outer(sums[1] ** -0.5, sums[1] ** -0.5)
+        self._inverse = scale * np.linalg.inv(scale * sums[2:])
+        return np.asarray(sums[0])

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import cached_property
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -109,7 +110,7 @@ class KrylovSolver:
             matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return matrix
 
-    @property
+    @cached_property
     def description(self) -> str:
         """The method, in words."""
         pc = self.ksp.getPC()

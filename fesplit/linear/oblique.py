@@ -1,6 +1,8 @@
 """Solves in which M D⁻ replaces Bᵀ, for a right-inverse that is not M-orthogonal."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 from petsc4py import PETSc
 
@@ -12,7 +14,7 @@ from fesplit.linear.context import PREFIX, SolverContext
 from fesplit.linear.iteration import IterationMatrix
 from fesplit.linear.reduction import Reduction
 from fesplit.linear.saddle import SaddleSolver
-from fesplit.runtime.parallel import Array
+from fesplit.runtime.parallel import Array, total
 from fesplit.system.block import Block
 from fesplit.system.constraints import ConstraintMatrix
 
@@ -23,6 +25,16 @@ _OPTIONS = {
     "oblique_ksp_gmres_restart": 100,
     "oblique_ksp_gmres_cgs_refinement_type": "refine_always",
 }
+_EXACT, _MOST_DIRECTIONS = 1e-12, 100
+
+
+@dataclass
+class _Products:
+    """Orthonormal vectors with their images, as rows. The range of Q often has few dimensions."""
+
+    units: Array
+    directions: Array
+    images: Array
 
 
 class Oblique:
@@ -53,6 +65,7 @@ class Oblique:
                 "The given `right_inverse` is not one: D D⁻D w differs from D w. It must keep the "
                 "values of all constraints, and homogeneous boundary conditions."
             )
+        self._memory: WeakKeyDictionary[IterationMatrix, _Products] = WeakKeyDictionary()
         shell = PETSc.Mat().createPython(((size, None), (size, None)), Lent(self), comm=comm)
         shell.setUp()
         self._ksp, self._vectors = (
@@ -66,15 +79,28 @@ class Oblique:
 
     def _inverse_mass(self, load: Array) -> Array:
         self._work.solves += 1
-        return self._mass.correct(load, self._zero, 1e-12)[0]
+        return self._mass.correct(load, self._zero, _EXACT)[0]
+
+    def _image(self, x: Array) -> Array:
+        """Apply z ↦ z − Q M⁻¹A A⁻¹M z, in units of each field's own."""
+        z, zero = self._complement(self._known.units * x), np.zeros(self._block.constraints.size)
+        self._work.solves += 1
+        response = self._solver.correct(self._block.mass() @ z, zero, _EXACT)[0]
+        image = self._complement(self._inverse_mass(self._solver.matrix @ response))
+        return x - image / self._known.units
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Apply z ↦ z − Q M⁻¹A A⁻¹M z, in units of each field's own; PETSc calls this."""
-        z, zero = self._complement(self._units * x.array_r), np.zeros(self._block.constraints.size)
-        self._work.solves += 1
-        response = self._solver.correct(self._block.mass() @ z, zero, 1e-12)[0]
-        image = self._complement(self._inverse_mass(self._solver.matrix @ response))
-        y.array_w[:] = x.array_r - image / self._units
+        """Set y to the image of x; PETSc calls this. Only a new direction costs solves."""
+        comm, known, rest = self._block.comm, self._known, x.array_r
+        image = np.zeros(len(rest))
+        for _ in range(2):
+            shares = total(comm, known.directions @ rest)
+            rest, image = rest - shares @ known.directions, image + shares @ known.images
+        if (length := np.sqrt(total(comm, rest @ rest))) > _EXACT * x.norm():
+            known.images = np.vstack([known.images, self._image(rest / length)])
+            known.directions = np.vstack([known.directions, rest / length])
+            image += length * known.images[-1]
+        y.array_w[:] = image
 
     def force(self, solver: SaddleSolver, load: Array, ordinary: Array) -> Array:
         """Return z, given the solver of A, and its solution for the load b."""
@@ -82,10 +108,14 @@ class Oblique:
         start = self._complement(self._inverse_mass(load - solver.matrix @ ordinary))
         if ((sizes := fields.sizes(start)) <= 1e-15 * fields.sizes(ordinary)).all():
             return start
-        self._units = fields.spread(np.where(sizes > 0, sizes, sizes.max()))
-        z = call(self._ksp.solve, self._vectors, start / self._units, np.zeros(len(start)))
+        known = self._memory.get(solver.matrix)
+        if known is None or len(known.images) > _MOST_DIRECTIONS:
+            units, empty = np.where(sizes > 0, sizes, sizes.max()), np.empty((0, len(start)))
+            known = self._memory[solver.matrix] = _Products(fields.spread(units), empty, empty)
+        self._known = known
+        z = call(self._ksp.solve, self._vectors, start / known.units, np.zeros(len(start)))
         if self._ksp.getConvergedReason() <= 0:
             raise SolveError(
                 "The solve with this right-inverse did not converge. Take a smaller step."
             )
-        return self._units * z
+        return known.units * z

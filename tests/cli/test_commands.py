@@ -1,7 +1,9 @@
 import csv
 import json
 import shutil
+import sys
 import tomllib
+from pathlib import Path
 
 import jsonschema
 import numpy as np
@@ -118,7 +120,7 @@ def test_doctor_accepts_this_mpirun_and_catches_one_that_starts_serial_copies(fo
     foreign = folder / "mpirun"
     foreign.write_text('#!/bin/sh\nshift 2\n"$@"\n"$@"\n')
     foreign.chmod(0o755)
-    path = {"PATH": f"{folder}:/usr/bin:/bin"}
+    path = {"PATH": f"{folder}:{Path(sys.executable).parent}"}
     assert "another MPI" in launch(0, "-m", "fesplit", "doctor", env=path, status=2).stdout
 
 

@@ -20,7 +20,7 @@ from mpi4py import MPI
 import fesplit
 from fesplit.meshes import domain
 
-SAMPLES = Path(__file__).parents[2] / "data/meshes"
+SAMPLES = Path(__file__).parents[1] / "data/meshes"
 NUMBERS = b"0 1 2 3 4 7 8 -1 27 72 255 0.5 1e-300 1e300 nan 40000 2000000000 99999999999999999999"
 CELLS, MEMORY, SECONDS = 50_000, 2**29, 10
 

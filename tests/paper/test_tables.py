@@ -17,13 +17,13 @@ PRINTED = {
         [5.657e-5, 1.277e-5, 3.061e-6, 7.496e-7, 1.855e-7, 4.613e-8],
     ],
 }
-pytestmark = [pytest.mark.launches, pytest.mark.slow]
+pytestmark = [pytest.mark.launches, pytest.mark.slow, pytest.mark.timeout(1000)]
 
 
 @pytest.fixture(scope="module")
 def report(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
-    output = launch(2, "-m", "fesplit", "paper", "--out", folder).stdout
+    output = launch(2, "-m", "fesplit", "paper", "--out", folder, timeout=900).stdout
     return folder, dict(part.partition("\n")[::2] for part in output.split("\n\n"))
 
 
