@@ -56,6 +56,7 @@ class Traits:
         edges: Whether the field lies in H(curl).
         flexible: Whether the user has put a Krylov method inside the preconditioner.
         recycle: Whether the same matrix serves a sequence of similar right sides.
+        direct_solver: The package that the user has named for factorisations, if any.
     """
 
     method: Method | None
@@ -71,6 +72,7 @@ class Traits:
     edges: bool = False
     flexible: bool = False
     recycle: bool = False
+    direct_solver: str | None = None
 
 
 def petsc_defaults(traits: Traits) -> Options:
@@ -112,7 +114,10 @@ def petsc_defaults(traits: Traits) -> Options:
 def _factorisation(traits: Traits) -> Options:
     kind, serial = "cholesky" if traits.symmetric else "lu", traits.ranks == 1
     pivots = traits.indefinite or traits.split
-    if not pivots and traits.size < _OWN_FACTOR[traits.dimension if serial else 3]:
+    named = traits.direct_solver
+    if named not in (None, "mumps", "superlu_dist"):
+        return {"pc_type": "lu"}
+    if not (pivots or named) and traits.size < _OWN_FACTOR[traits.dimension if serial else 3]:
         return {"pc_type": kind} if serial else {"pc_type": "redundant", "redundant_pc_type": kind}
     if "mumps" in traits.packages:
         return {

@@ -128,6 +128,7 @@ class Strategy:
             high_degree=multigrid and block.coarsening() is not None,
             coupled=multigrid and several and len(set(block.node_sets)) == 1 and not self._split,
             edges=self._edges,
+            direct_solver=wanted,
             flexible=any(key.endswith("_ksp_type") for key in options),
             recycle=recycle and self.method is not Method.FACTORISATION,
         )

@@ -25,6 +25,8 @@ SOLVER = "pc_factor_mat_solver_type"
             FACTOR | {"symmetric": True, "split": True},
             {"pc_type": "cholesky", "mat_mumps_icntl_24": 1},
         ),
+        (FACTOR | {"size": 100, "direct_solver": "mumps"}, {"pc_type": "lu", SOLVER: "mumps"}),
+        (FACTOR | {"symmetric": True, "direct_solver": "umfpack"}, {"pc_type": "lu"}),
         (FACTOR | {"size": 100}, {"pc_type": "redundant", "redundant_pc_type": "lu"}),
         (FACTOR | {"size": 100, "indefinite": True}, {SOLVER: "mumps", "mat_mumps_cntl_1": 1e-2}),
         (FACTOR | {"size": 40_000, "ranks": 1, "dimension": 2}, {"pc_type": "lu", SOLVER: None}),
