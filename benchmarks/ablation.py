@@ -32,6 +32,7 @@ RULES = {
     "DECLINE_WITHOUT_WAVES": math.inf,
     "WAVE_TIGHTENING": 0,
     "STABLE_SPLIT_STEP": 1e3,
+    "MILD_LINEAR_STEP": 0,
     "RESUMING_SPLIT_STEP": 0,
     "STEPS_BEFORE_CHANGE": 10**9,
     "SHARE_OF_CORRECTION": 0,
@@ -95,6 +96,11 @@ MODELS = {
         LINE
         + """fields.u = {diffusion = 1, reaction = "30*(cos(t + x) - u)"}
         time = {end = 20, tolerance = 1e-3}""",
+    ),
+    "nerve": (
+        """mesh = {shape = "interval", cells = 50}
+        fields.u = {diffusion = 1e-3, reaction = "300*u*(1 - u)*(u - 0.1)", initial = "exp(-30*x)"}
+        time = {end = 1, tolerance = 3e-2}""",
     ),
     "switch": (
         LINE

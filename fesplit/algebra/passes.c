@@ -44,3 +44,20 @@ void measure(int64_t count, const double **errors, const double *u, int64_t star
     }
   }
 }
+
+/* For each span, set the largest value of u and of -u, and the largest |u - first| and |u - last|.
+ * A NaN in u makes all four infinite. */
+void extents(int64_t count, const int64_t *spans, const double *u, const double *first,
+             const double *last, double *out) {
+  EACH(k, count) {
+    double high = -INFINITY, depth = -INFINITY, far = 0, near = 0, poison = 0;
+#pragma omp simd reduction(max : high, depth, far, near, poison)
+    for (int64_t i = spans[2 * k]; i < spans[2 * k + 1]; i++) {
+      double x = u[i], a = fabs(x - first[i]), b = fabs(x - last[i]), lost = x != x;
+      high = x > high ? x : high, depth = -x > depth ? -x : depth;
+      far = a > far ? a : far, near = b > near ? b : near, poison = lost > poison ? lost : poison;
+    }
+    double found[] = {high, depth, far, near};
+    EACH(j, 4) out[4 * k + j] = poison ? INFINITY : found[j];
+  }
+}

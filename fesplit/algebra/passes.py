@@ -23,6 +23,7 @@ def _library() -> ctypes.CDLL:
     library = prepare(MPI.COMM_SELF)
     library.combine.argtypes = [*[c_int64] * 3, *[c_void_p] * 3]
     library.measure.argtypes = [c_int64, *[c_void_p] * 2, *[c_int64] * 2, *[c_double] * 3, c_void_p]
+    library.extents.argtypes = [c_int64, *[c_void_p] * 5]
     return library
 
 
@@ -50,6 +51,16 @@ def weighted_maxima(
     u, *errors = (np.ascontiguousarray(x, np.float64) for x in (u, *errors))
     rows, norms = np.array([x.ctypes.data for x in errors], np.uintp), np.zeros(len(errors))
     arrays = len(rows), rows.ctypes.data, u.ctypes.data
+    measure, target = _library().measure, norms.ctypes.data
     for span, small, cap in zip(spans, absolute, caps, strict=True):
-        _library().measure(*arrays, span.start, span.stop, small, relative, cap, norms.ctypes.data)
+        measure(*arrays, span.start, span.stop, small, relative, cap, target)
     return [x if x == x else np.inf for x in norms.tolist()]
+
+
+def extents(u: Array, first: Array, last: Array, spans: Sequence[slice]) -> Array:
+    """Return for each span the largest of u, −u, |u − first| and |u − last|; a NaN is infinite."""
+    bounds = np.array([(span.start, span.stop) for span in spans], np.int64)
+    arrays = [np.ascontiguousarray(x, np.float64) for x in (u, first, last)]
+    result = np.empty((len(spans), 4))
+    _library().extents(len(spans), *(x.ctypes.data for x in (bounds, *arrays, result)))
+    return result

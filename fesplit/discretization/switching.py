@@ -9,7 +9,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_type
 
 from fesplit.discretization.forms import data_of
-from fesplit.model.functions import is_uniform, number_of
+from fesplit.model.functions import evaluator, is_uniform
 
 
 class Switches:
@@ -40,10 +40,14 @@ class Switches:
 
     def before[T](self, value: Callable[[], T]) -> Callable[[], T]:
         """Return what sets the Constants for the present time, and then gives a value."""
+        tests = {
+            flag: evaluator(ufl.conditional(condition, 1.0, 0.0))
+            for condition, flag in self._flags.items()
+        }
 
         def switched() -> T:
-            for condition, flag in self._flags.items():
-                flag.value = number_of(ufl.conditional(condition, 1.0, 0.0))
+            for flag, test in tests.items():
+                flag.value = test()
             return value()
 
         return switched if self._flags else value

@@ -5,7 +5,7 @@ Each is a conditional on a `Tag`, by which graphs know it and take a faster way.
 
 import itertools
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_type
 from ufl.algorithms.analysis import extract_constants
 from ufl.domain import extract_domains
+from ufl.utils.stacks import StackDict
 
 from fesplit.symbolic.curve import Curve
 
@@ -65,11 +66,15 @@ def number_of(term: Any) -> float:
     """Return the present value of a number, or of a scalar expression of Constants."""
     if isinstance(term, fem.Constant) or not isinstance(term, ufl.core.expr.Expr):
         return float(term)
-    numbers = {
-        item: ufl.as_tensor(item.value.tolist()) if item.ufl_shape else ufl.as_ufl(float(item))
-        for item in extract_constants(term)
-    }
-    return float(ufl.replace(term, numbers)(()))
+    return evaluator(term)()
+
+
+def evaluator(term: Any) -> Callable[[], float]:
+    """Return what gives the `number_of` an expression, for one that is needed at each step."""
+    plain, constants = expand_derivatives(term), extract_constants(term)
+    return lambda: float(
+        plain.evaluate((), {item: item.value.tolist() for item in constants}, (), StackDict())
+    )
 
 
 def is_uniform(expression: Any) -> bool:

@@ -1,6 +1,9 @@
 """The polynomial through a vector's last values."""
 
+import itertools
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,6 +12,23 @@ from fesplit.multistep.parameters import HIGHEST_ORDER
 from fesplit.runtime.parallel import Array
 
 _DEPTH = HIGHEST_ORDER + 1
+# For each position of the newest increment in the ring, the age of each row.
+_PLACES = (np.arange(_DEPTH) - np.arange(_DEPTH)[:, None]) % _DEPTH
+
+
+@lru_cache(maxsize=4)
+def _divided(steps: tuple[float, ...]) -> tuple[list[float], Array]:
+    """Return the past times in units of the newest step, and the divided differences.
+
+    Row j of the latter holds the increments' weights in the difference of order j + 1.
+    """
+    times = [-time / steps[0] for time in itertools.accumulate(steps, initial=0.0)]
+    differences, table = np.zeros((_DEPTH, _DEPTH)), np.eye(len(steps), _DEPTH)
+    spans = np.subtract.outer(times, times)
+    for j in range(len(steps)):
+        table = table / spans.diagonal(j + 1)[:, None]
+        differences[j], table = table[0], table[:-1] - table[1:]
+    return times, differences
 
 
 class History:
@@ -24,19 +44,18 @@ class History:
     def __init__(self, size: int) -> None:
         self.steps: list[float] = []
         self._ring, self._head = np.zeros((_DEPTH, size)), 0
-        self._differences: Array | None = None
 
     def push(self, step: float, increment: Array) -> None:
         """Add a step, and forget the oldest one."""
         self._head = (self._head - 1) % _DEPTH
         self._ring[self._head] = increment
-        self.steps, self._differences = [step, *self.steps[: _DEPTH - 1]], None
+        self.steps = [step, *self.steps[: _DEPTH - 1]]
 
     def pop(self) -> None:
         """Take back the newest step."""
         self._ring[self._head] = 0
         self._head = (self._head + 1) % _DEPTH
-        self.steps, self._differences = self.steps[1:], None
+        self.steps = self.steps[1:]
 
     def increments(self) -> list[Array]:
         """Return the increments, newest first."""
@@ -52,35 +71,22 @@ class History:
 
     def combine(self, weights: Array) -> Array:
         """Return the sums of the increments that the rows of `weights` give."""
-        return passes.combine(weights[..., (np.arange(_DEPTH) - self._head) % _DEPTH], self._ring)
-
-    def _newton(self) -> tuple[Array, Array]:
-        """Return the past times in units of the newest step, and the divided differences.
-
-        Row j of the latter holds the weights of the difference of order j + 1.
-        """
-        if self._differences is None:
-            self._times = times = -np.cumsum([0, *self.steps]) / self.steps[0]
-            table = np.eye(len(self.steps), _DEPTH)
-            self._differences = np.empty_like(table)
-            for j in range(len(self.steps)):
-                table = table / (times[: -j - 1] - times[j + 1 :])[:, None]
-                self._differences[j] = table[0]
-                table = table[:-1] - table[1:]
-        return self._times, self._differences
+        return passes.combine(weights[..., _PLACES[self._head]], self._ring)
 
     def powers(self, origin: float, length: float, degree: int) -> Array:
         """Return weights for P(origin + length · s) − P(0), in rows for 1, s, ..., s^degree.
 
         P passes through the newest degree + 1 values, or through all if there are fewer.
         """
-        weights = np.zeros((max(degree, 1) + 1, _DEPTH))
-        if self.steps:
-            (times, differences), unit, basis = self._newton(), self.steps[0], np.ones(1)
-            for j in range(min(degree, len(self.steps))):
-                basis = np.convolve(basis, [origin / unit - times[j], length / unit])
-                weights[: j + 2] += basis[:, None] * differences[j]
-        return weights
+        bases = np.zeros((max(degree, 1) + 1, _DEPTH))
+        if not self.steps:
+            return bases
+        (times, differences), unit, basis = _divided(tuple(self.steps)), self.steps[0], [1.0]
+        for j in range(min(degree, len(self.steps))):
+            low, high = origin / unit - times[j], length / unit
+            basis = [low * a + high * b for a, b in zip([*basis, 0], [0, *basis], strict=True)]
+            bases[: j + 2, j] = basis
+        return bases @ differences
 
     def change(self, time: float, degree: int) -> Array:
         """Return P(time) − P(0)."""
@@ -92,8 +98,8 @@ class History:
         At order k, that is the miss of the extrapolation through the k + 1 values before it,
         times τ / (tₙ₊₁ − tₙ₋ₖ). After a cut in the step, the factor stays at 1 / (k + 1).
         """
-        times, differences = self._newton()
-        factors = [np.prod(-times[1 : k + 2]) / min(-times[k + 1], k + 1) for k in orders]
+        times, differences = _divided(tuple(self.steps))
+        factors = [abs(math.prod(times[1 : k + 2])) / min(-times[k + 1], k + 1) for k in orders]
         return self.combine(np.array(factors)[:, None] * differences[list(orders)])
 
 

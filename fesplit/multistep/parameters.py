@@ -57,8 +57,19 @@ WAVE_TIGHTENING = 0.25
 STABLE_SPLIT_STEP = 1.2
 """τρ. From order 3 on, the split form is unstable in stiff layers beyond it."""
 
-RESUMING_SPLIT_STEP = 0.6
-"""The τρ below which the split form resumes, so that the two forms do not alternate."""
+MILD_LINEAR_STEP = 2.0
+"""τλ, for the fastest rate λ of the linear terms. Up to it, order 3 of the split form is stable on
+u′ = −ρu − λu for any ρ; it fails from about 2.5 on."""
+
+LONGEST_SPLIT_STEP = 10.0
+"""The τρ that even then is not passed, since the error test sees the reaction only through z."""
+
+RESUMING_SPLIT_STEP = 0.5
+"""The share of its limit below which the split form resumes, so that the forms do not alternate."""
+
+SPECIES_OF_EQUAL_COST = 2.5
+"""BDF handles n² slopes at a node where the split form handles n values. Its step costs about n
+over this number times as much: 3 times with 8 species, and 7 times with 19."""
 
 STEPS_BEFORE_CHANGE = 4
 """At its limit, the split form's noise hides how far BDF would get. So BDF is tried after so many

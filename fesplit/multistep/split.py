@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fesplit.algebra import passes
-from fesplit.multistep import parameters
+from fesplit.multistep.forms import FormChoice
 from fesplit.multistep.history import History
 from fesplit.multistep.residual import Residual
 from fesplit.multistep.stage import Candidate, Stage
@@ -26,6 +26,7 @@ def split_step(
     u: Array,
     z: History,
     sizes: Mapping[str, tuple[float, float]],
+    forms: FormChoice,
 ) -> Candidate | float:
     """Take a step from u; or return ρ, if the step turns out to be far from stable. Collective.
 
@@ -36,7 +37,7 @@ def split_step(
         values = residual.data(stage.t)
         w, slopes = react(reaction, u, z, stage.t - stage.tau, 0.0, stage.tau, order, sizes)
         checks.numbers.append(reaction.evaluate_here(w, stage.t)[1])
-    if stage.tau * (radius := checks.numbers[0]) > 2 * parameters.STABLE_SPLIT_STEP:
+    if stage.tau > 2 * forms.limit(radius := checks.numbers[0]):
         return radius
     weights = [-stage.tau / np.arange(1, len(slopes) + 1), np.full(len(slopes), stage.gamma)]
     change, delta = passes.combine(np.array(weights), slopes)

@@ -10,7 +10,7 @@ from fesplit.errors import SolveError
 from fesplit.multistep import parameters
 from fesplit.multistep.contraction import Limits
 from fesplit.multistep.control import Adaptive, Uniform
-from fesplit.multistep.forms import FormChoice
+from fesplit.multistep.forms import FormChoice, mild_step
 from fesplit.multistep.history import bdf_gamma
 from fesplit.multistep.initialisation import initialise
 from fesplit.multistep.newton import Newton, Prediction
@@ -140,7 +140,10 @@ class Multistep[Control: (Adaptive, Uniform)]:
         self._initialised = None
         self._norm.restart(u, self.t)
         rate, radius = self._flows.reaction.evaluate(u, self.t, whole=False)
-        self._forms = FormChoice(split=self._may_split, radius=radius)
+        watched = self._may_split and isinstance(self._control, Adaptive)
+        mild = mild_step(self._flows.linear, self.t) if watched else 0.0
+        species = max((len(group.species) for group in self._flows.reaction.groups), default=1)
+        self._forms = FormChoice(self._may_split, radius, mild=mild, species=species)
         return rate
 
     def _too_short(self, tau: float, reason: str) -> SolveError:
@@ -168,7 +171,9 @@ class Multistep[Control: (Adaptive, Uniform)]:
         stage = Stage(t, tau, gamma, past.multipliers(tau, order), norm.units, tolerance, forces)
         past.use(self._forms.split)
         if past.z is not None:
-            found = split_step(reaction, self._residual, stage, order, past.u, past.z, norm.sizes)
+            found = split_step(
+                reaction, self._residual, stage, order, past.u, past.z, norm.sizes, self._forms
+            )
             if isinstance(found, Candidate):
                 return found
             self._forms.couple(found)

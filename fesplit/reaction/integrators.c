@@ -19,7 +19,7 @@ typedef struct {
   mask tries;  /* steps attempted */
   vec step, inverse, k[7][N], next[N], J[N][N], dt[N]; /* the attempt under way */
   mask jumps;
-  int surveyed; /* whether J and dt belong to y, and J is not factored yet */
+  int surveyed; /* whether k[0], J and dt belong to y, and J is not factored yet */
 } Batch;
 
 typedef struct {
@@ -32,13 +32,24 @@ INLINE vec now(const Task *task, vec s) {
   return smaller(larger(task->start + s, all(task->low)), all(task->high));
 }
 
-INLINE void slope(const Batch *b, const Task *task, const vec *y, vec s, vec *k) {
-  rate(y, b->data, task->numbers, now(task, s), k);
+INLINE void subtract_q(const Batch *b, const Task *task, vec s, vec *k) {
   vec power = all(1), x = s * task->pace;
   EACH(m, task->terms) {
     EACH(i, N) k[i] -= power * b->q[m][i];
     power *= x;
   }
+}
+
+INLINE void slope(const Batch *b, const Task *task, const vec *y, vec s, vec *k) {
+  rate(y, b->data, task->numbers, now(task, s), k);
+  subtract_q(b, task, s, k);
+}
+
+/* Compute J, dt and the slope k[0] at y, which share most of their work. */
+INLINE void linearise(Batch *b, const Task *task) {
+  jacobian(b->y, b->data, task->numbers, now(task, b->s), b->k[0], b->J, b->dt);
+  subtract_q(b, task, b->s, b->k[0]);
+  b->surveyed = 1;
 }
 
 /* Visit the columns of a row in one of the sparsity patterns. */
@@ -66,8 +77,7 @@ INLINE vec radius(vec J[N][N], const double *shared) {
 /* Tell which lanes are stiff, and raise the absolute tolerance to the rounding errors of f. */
 INLINE mask survey(Batch *b, const Task *task) {
   vec(*J)[N] = b->J;
-  jacobian(b->y, b->data, task->numbers, now(task, b->s), J, b->dt);
-  b->surveyed = 1;
+  linearise(b, task);
   EACH(i, N) {
     b->atol[i] = all(task->atol[i]);
     if (N == 1) continue;
@@ -132,8 +142,6 @@ INLINE int regroup(Batch **team, int size) {
 }
 
 static void run_explicit(Batch **team, int size, const Task *task) {
-  size = regroup(team, size);
-  EACH_BATCH(b) slope(b, task, b->y, b->s, b->k[0]);
   for (int round = 1; (size = regroup(team, size)); round++) {
     EACH_BATCH(b) b->step = smaller(b->h, task->tau - b->s);
     UNROLLED(stage, 6) EACH_BATCH(b) {
@@ -156,8 +164,8 @@ static void run_explicit(Batch **team, int size, const Task *task) {
       mask taken = judge(b, task, measure(b, task, error));
       if (!any(b->active)) continue;
       b->active &= ~stuck(b, task);
-      if (round % 4 == 0) b->active &= ~survey(b, task);
       EACH(i, N) b->k[0][i] = pick(taken, b->k[6][i], b->k[0][i]);
+      if (round % 4 == 0) b->active &= ~survey(b, task);
     }
   }
 }
@@ -199,7 +207,7 @@ static void run_rosenbrock(Batch **team, int size, const Task *task) {
     EACH_BATCH(b) {
       b->step = smaller(b->h, task->tau - b->s);
       b->inverse = 1 / b->step;
-      if (!b->surveyed) jacobian(b->y, b->data, task->numbers, now(task, b->s), b->J, b->dt);
+      if (!b->surveyed) linearise(b, task);
       vec power = all(task->pace);
       for (int m = 1; m < task->terms; m++, power *= b->s * task->pace)
         EACH(i, N) b->dt[i] -= (double)m * power * b->q[m][i];
@@ -211,7 +219,8 @@ static void run_rosenbrock(Batch **team, int size, const Task *task) {
         y[i] = b->y[i];
         UNROLLED(j, stage) y[i] += ROSENBROCK_A[stage][j] * b->k[j][i];
       }
-      slope(b, task, y, b->s + ROSENBROCK_TIMES[stage] * b->step, k);
+      if (stage) slope(b, task, y, b->s + ROSENBROCK_TIMES[stage] * b->step, k);
+      else EACH(i, N) k[i] = b->k[0][i];
       EACH(i, N) {
         vec sum = all(0);
         UNROLLED(j, stage) sum += ROSENBROCK_C[stage][j] * b->k[j][i];
@@ -290,8 +299,7 @@ double evaluate(int64_t n, const double *w, const double **data, const double *n
     Batch b;
     vec k[N], J[N][N], dt[N];
     fill(&b, n, at, count, w, data);
-    rate(b.y, b.data, numbers, all(t), k);
-    jacobian(b.y, b.data, numbers, all(t), J, dt);
+    jacobian(b.y, b.data, numbers, all(t), k, J, dt);
     largest = larger(largest, radius(J, shared));
     EACH(i, N) store(f + i * n + at, k[i], count);
     if (slopes) EACH(i, N) EACH(j, N) store(slopes + (i * N + j) * n + at, J[i][j], count);

@@ -10,14 +10,20 @@ _OFFSETS = (2e-4, 2e-3)
 
 
 def divisors(graph: Graph, rates: list[int]) -> list[int]:
-    """Return the factors of denominators that change during a step."""
+    """Return the factors of denominators that change during a step, and may pass zero."""
     nodes, found = graph.nodes, set()
     pending = [nodes[index].args[1] for index in graph.needed(rates) if nodes[index].op == "div"]
     while pending:
         if nodes[index := pending.pop()].dynamic and index not in found:
             found.add(index)
             pending += nodes[index].args if nodes[index].op == "mul" else ()
-    return [index for index in sorted(found) if nodes[index].op != "mul"]
+    positive: set[int] = set()
+    for index in graph.needed(found):
+        node = nodes[index]
+        kept = node.op in ("add", "mul", "div") and positive.issuperset(node.args)
+        if kept or node.op in ("exp", "cosh") or (node.op == "number" and node.value > 0):
+            positive.add(index)
+    return [index for index in sorted(found - positive) if nodes[index].op != "mul"]
 
 
 class Poles:

@@ -62,21 +62,24 @@ def generate(formula: Formula, inputs: Sequence[float | Array]) -> Source:
             pool.append(index)
         return pattern.format(pool.index(index))
 
-    def body(outputs: dict[str, int], wrapper: str) -> str:
+    def body(outputs: dict[str, int]) -> str:
         lines = [
             f"  const vec v{index} = {_operation(graph.nodes[index], name)};"
             for index in graph.needed(outputs.values())
             if graph.nodes[index].dynamic
         ]
-        lines += [f"  {target} = {wrapper}({name(index)});" for target, index in outputs.items()]
+        # A slope such as that of |u| at zero is 0/0. Any finite value serves there.
+        lines += [
+            f"  {target} = {'or_zero' * (target in slopes)}({name(index)});"
+            for target, index in outputs.items()
+        ]
         return "\n".join(lines)
 
-    rate = body({f"f[{i}]": index for i, index in enumerate(rates)}, "")
-    # A slope such as that of |u| at zero is 0/0. Any finite value serves there.
+    rate = body(values := {f"f[{i}]": index for i, index in enumerate(rates)})
     filled = {key: entry for key, entry in slopes.items() if entry != graph.zero or key[0] == "d"}
-    jacobian = "  EACH(i, N) EACH(j, N) J[i][j] = all(0);\n" + body(filled, "or_zero")
+    jacobian = "  EACH(i, N) EACH(j, N) J[i][j] = all(0);\n" + body(values | filled)
     poles = divisors(graph, rates)
-    denominators = body({f"d[{k}]": index for k, index in enumerate(poles)}, "")
+    denominators = body({f"d[{k}]": index for k, index in enumerate(poles)})
     arguments = "const vec *y, const vec *data, const double *numbers, vec t"
     linkage = "INLINE" if count <= 4 else "static __attribute__((noinline))"
     package = files("fesplit.reaction")
@@ -94,7 +97,7 @@ def generate(formula: Formula, inputs: Sequence[float | Array]) -> Source:
         ),
         *(_constant(key, value) for key, value in patterns(present).items()),
         f"{linkage} void rate({arguments}, vec *f) {{\n{rate}\n}}",
-        f"{linkage} void jacobian({arguments}, vec J[N][N], vec *dt) {{\n{jacobian}\n}}",
+        f"{linkage} void jacobian({arguments}, vec *f, vec J[N][N], vec *dt) {{\n{jacobian}\n}}",
         f"{linkage} void divisors({arguments}, vec *d) {{\n{denominators}\n}}",
         package.joinpath("integrators.c").read_text(encoding="utf-8"),
     ]

@@ -75,9 +75,17 @@ VECTORISED(tan) VECTORISED(sinh) VECTORISED(cosh) VECTORISED(tanh) VECTORISED(at
   INLINE vec op_##f(vec a) { vec y; _Pragma("omp simd") EACH(l, W) y[l] = f(a[l]); return y; }
 #define BINARY(f) \
   INLINE vec op_##f(vec a, vec b) { vec y; EACH(l, W) y[l] = f(a[l], b[l]); return y; }
-UNARY(sqrt) UNARY(exp) UNARY(log) UNARY(sin) UNARY(cos) UNARY(tan) UNARY(sinh) UNARY(cosh)
+UNARY(sqrt) UNARY(log) UNARY(sin) UNARY(cos) UNARY(tan) UNARY(sinh) UNARY(cosh)
 UNARY(tanh) UNARY(asin) UNARY(acos) UNARY(atan) UNARY(erf) BINARY(pow) BINARY(atan2)
 UNARY(floor)
+
+/* A steep switch overflows in most lanes, and glibc would take those one by one. */
+INLINE vec op_exp(vec a) {
+  mask extreme = (mask)(op_abs(a) > 746);
+  vec y, x = pick(extreme, all(0), a);
+  _Pragma("omp simd") EACH(l, W) y[l] = exp(x[l]);
+  return pick(extreme, pick((mask)(a > 0), all(INFINITY), all(0)), y);
+}
 
 /* A table has the rows (x, y, the slope from there on). Count those that start at or before x. */
 INLINE int rows_before(const double *table, int rows, double x) {

@@ -90,7 +90,7 @@ def build_integrator(
     inner, limits = tolerance / 100 if tolerance else 1e-8, {}
     if multistep:
         inner = min(inner, step_tolerance(tolerance, HIGHEST_ORDER) / 10 if tolerance else 1e-11)
-        # The split form has τρ ≲ 1, so a node that needs more sub-steps is stuck at a jump of f.
+        # The split form has τρ ≲ 10, so a node that needs more sub-steps is stuck at a jump of f.
         limits = {"attempts": 2000}
     inner *= settings.tightening
     flows = Flows(

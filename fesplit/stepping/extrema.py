@@ -39,17 +39,23 @@ class Extrema:
         ]
         self._shares = np.array([[_OVERSHOOT[name in stabilised]] for _, _, name in watched])
         self._watched = [item[:2] for item in watched]
-        self._imposed = [_imposed(block) for block, _ in self._watched]
+        imposed = [(_imposed(block), span) for block, span in self._watched]
+        self._imposed = [x[(x >= span.start) & (x < span.stop)] for x, span in imposed]
         self._limits: Array | None = None
+        self._begun = False
 
     def check(self, u: Array, t: float, endless: bool = False) -> None:
         """Look at the state after a step, which may be an `endless` one, and warn once."""
         if not self._watched:
             return
+        if self._begun and self._only_diffuses(t):
+            self._limits = None
+            return
+        self._begun = True
         rows = []
         for (block, span), dofs in zip(self._watched, self._imposed, strict=True):
             own = u[block.span]
-            parts = own[span], own[dofs[(dofs >= span.start) & (dofs < span.stop)]]
+            parts = own[span], own[dofs]
             rows.append([(-x.min(initial=np.inf), x.max(initial=-np.inf)) for x in parts])
         ends, given = total(self._flows.fields.comm, rows, MPI.MAX).swapaxes(0, 1)
         if self._limits is None:
@@ -82,6 +88,12 @@ class Extrema:
                         )
                         return
             limits[k, side], self._since[k, side] = ends[k, side], t
+
+    def _only_diffuses(self, t: float) -> bool:
+        """Tell whether no watched field has a term that could be convection."""
+        blocks = [block for block, _ in self._watched]
+        matrices = (block.stiffness(t) for block in blocks)
+        return not any(x.nonlinear for x in blocks) and all(x.is_symmetric for x in matrices if x)
 
     def _convection(
         self, block: Block, span: slice, u: Array, t: float, level: float

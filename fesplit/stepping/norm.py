@@ -163,12 +163,12 @@ class ErrorNorm:
 
     def survey(self, errors: Sequence[Array], u: Array) -> tuple[Array, Survey]:
         """Return what `measure` does and what `note` needs, in one reduction."""
-        norms, sizes = self.measure_here(errors, u) if errors else [], self._fields.local_sizes(u)
-        with np.errstate(invalid="ignore"):
-            extents = self._variation.extents(u) if self._capped else []
-        found = total(self.comm, [*norms, *sizes, *extents], MPI.MAX)
-        parts = np.split(found, np.cumsum([len(norms), len(sizes)]))
-        return parts[0], Survey(u, *parts[1:])
+        norms = self.measure_here(errors, u) if errors else []
+        spans = self._fields.spans
+        own = self._variation.extents(u) if self._capped else passes.extents(u, u, u, spans)
+        found = total(self.comm, np.concatenate([norms, own.ravel()]), MPI.MAX)
+        extents = found[len(norms) :].reshape(-1, 4)
+        return found[: len(norms)], Survey(u, extents[:, :2].max(axis=1, initial=0), extents)
 
     def extend(self, error: Array, u: Array, t: float, length: float) -> None:
         """Give a scale to the fields that an attempt from t has moved for the first time.

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from fesplit.algebra import passes
 from fesplit.algebra.fields import Fields
-from fesplit.runtime.parallel import Array, magnitude
+from fesplit.runtime.parallel import Array
 
 # A field that is the same everywhere still varies by what it covers in about so many steps.
 _RECENT_STEPS = 10
@@ -56,24 +57,15 @@ class Variation:
         """The variation of each field."""
         return self._envelope.sizes
 
-    def extents(self, u: Array) -> list[float]:
+    def extents(self, u: Array) -> Array:
         """Return what `note` needs to know of a state, as maxima over this rank."""
         if self.start is None:
             self.start = self.last = u
-        return [
-            extent
-            for at in self._fields.spans
-            for extent in (
-                u[at].max(initial=-np.inf),
-                -u[at].min(initial=np.inf),
-                magnitude(u[at] - self.start[at]),
-                magnitude(u[at] - self.last[at]),
-            )
-        ]
+        return passes.extents(u, self.start, self.last, self._fields.spans)
 
     def note(self, u: Array, extents: Array) -> None:
         """Learn a new state, with its `extents` over all ranks."""
-        high, depth, distance, change = extents.reshape(-1, 4).T
+        high, depth, distance, change = extents.T
         self.last, self._distance = u, np.maximum(self._distance, distance)
         widths = np.maximum(high + depth, _RECENT_STEPS * change)
         self._envelope.note(np.minimum(widths, self._distance))

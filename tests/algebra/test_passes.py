@@ -19,3 +19,13 @@ def test_the_compiled_passes_are_those_of_numpy(size, seed):
     assert passes.weighted_maxima(rows[1:], rows[0], spans, absolute, 0.5, [1, 1]) == approx(
         expected
     )
+
+
+@given(st.integers(0, 100), st.integers(0, 99))
+def test_the_extents_are_those_of_numpy(size, seed):
+    u, first, last = np.random.default_rng(seed).normal(size=(3, size + 1))
+    u[size] = np.nan
+    found = passes.extents(u, first, last, [slice(0, size), slice(0, size + 1)])
+    rows = np.array([u, -u, abs(u - first), abs(u - last)])[:, :size]
+    assert found[0] == approx(rows.max(axis=1) if size else [-np.inf, -np.inf, 0, 0])
+    assert (found[1] == np.inf).all()

@@ -15,6 +15,7 @@ from ufl import exp
 import fesplit
 from fesplit.multistep import parameters
 from fesplit.multistep.control import Adaptive, Uniform
+from fesplit.multistep.forms import FormChoice
 from fesplit.multistep.history import History, bdf_gamma
 
 
@@ -29,6 +30,7 @@ def without(rule):
         ("DECLINE_OF_A_STABLE_ORDER", "cavity", 1.1),
         ("DECLINE_WITHOUT_WAVES", "pulse on a string", 1.3),
         ("STABLE_SPLIT_STEP", "relaxation", 2),
+        ("MILD_LINEAR_STEP", "nerve", 1.3),
         ("STEPS_BEFORE_CHANGE", "relaxation", 1.5),
         ("SHARE_OF_CORRECTION", "exponential", 1.1),
         ("CONTRACTION_AGEING", "quench", 1.1),
@@ -41,6 +43,19 @@ def test_a_model_takes_more_work_without_the_rule(rule, model, factor):
     usual = ablation.run(case)[1]
     with without(rule):
         assert ablation.run(case)[1] > factor * usual
+
+
+@pytest.mark.parametrize(("species", "share"), [(2, 1), (20, 0)])
+def test_bdf_has_to_go_further_the_more_species_it_couples(species, share):
+    forms, coupled = FormChoice(radius=1.0, species=species), 0
+    for _ in range(2000):
+        forms.review(2.0)
+        coupled += not forms.split
+    assert coupled / 2000 == approx(share, abs=0.03)
+
+
+def test_the_split_form_passes_its_limit_only_so_far_where_diffusion_is_mild():
+    assert [FormChoice(mild=x).limit(1.0) for x in (0, 3, 1e9)] == [1.2, 3, 10]
 
 
 def test_newton_does_not_stop_far_up_an_exponential():

@@ -122,6 +122,17 @@ def test_compiled_functions_and_their_slopes_agree_with_dolfinx():
         assert computed == approx(expected.x.array[: len(state)], rel=1e-11)
 
 
+def test_the_kernels_exponential_is_exact_to_rounding_up_to_overflow():
+    u = field(grid(4000), lambda x: 1460 * x[0] - 750.1)
+    discrete = DiscreteProblem(fesplit.Problem(u, reaction=ufl.exp(u)))
+    state = discrete.layout.read()
+    state[:3] = np.nan, np.inf, -np.inf
+    with np.errstate(over="ignore"):
+        expected = np.exp(state)
+    found = ReactionFlow(discrete.kinetics, 1e-8).rate(state, 0)
+    np.testing.assert_allclose(found, expected, rtol=1e-15, atol=1e-323)
+
+
 @given(st.lists(st.sampled_from(["add", "mul", "div", "sin", "tanh", "atan", "erf"]), max_size=8))
 def test_symbolic_slopes_of_any_composition_match_difference_quotients(operations):
     graph = Graph()
