@@ -258,7 +258,9 @@ class OutputTable(Table):
 
     every: Scalar | None = _key("The time between reported states")
     checkpoint_every: Scalar | None = _key("The time between checkpoints")
-    format: Annotated[Literal["pvd", "vtx"], _Folded] = _key("That of the time series", "pvd")
+    format: Annotated[Literal["pvd", "vtkhdf", "vtx"], _Folded] = _key(
+        "That of the time series", "pvd"
+    )
 
 
 class FitTable(Table):

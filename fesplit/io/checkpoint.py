@@ -1,10 +1,11 @@
 """Checkpoints that any number of ranks can read; docs/results.md defines the format."""
 
+import io
 import itertools
 import json
 import math
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +23,10 @@ from fesplit.discretization.nodes import (
     nodal_values,
 )
 from fesplit.errors import InputError
-from fesplit.io.funnel import funnel
+from fesplit.io.archive import write_archive
 from fesplit.io.ordering import Ordering, node_ordering
+from fesplit.io.sharing import Data
 from fesplit.model.constraints import is_nodal
-from fesplit.runtime.files import replacing
 from fesplit.runtime.parallel import Array, largest, on_root, together
 from fesplit.system.memory import Memory
 from fesplit.version import VERSION
@@ -142,18 +143,17 @@ class Checkpoints:
         header = {"format": FORMAT, "fesplit": VERSION, "fields": contents}
         header |= {"progress": progress, "stepper": stepper}
 
-        def write(parts: Callable[[int], Iterator[np.ndarray]]) -> None:
-            with replacing(self.path, durable=True) as file, zipfile.ZipFile(file, "w") as archive:
-                archive.writestr("header.json", json.dumps(header))
-                for k, entry in enumerate(contents):
-                    with archive.open(f"field{k}.npy", "w", force_zip64=True) as member:
-                        shape = (entry["nodes"], 3 + len(memory.vectors) * entry["components"])
-                        np.lib.format.write_array_header_1_0(
-                            member, {"descr": "<f8", "fortran_order": False, "shape": shape}
-                        )
-                        member.writelines(part.astype("<f8").tobytes() for part in parts(k))
-
-        funnel(self._comm, f"Writing the checkpoint {self.path}", slabs, write)
+        first = self._comm.rank == 0
+        members: dict[str, list[Data]] = {"header.json": [json.dumps(header).encode() * first]}
+        for k, (entry, slab) in enumerate(zip(contents, slabs, strict=True)):
+            layout = {
+                "descr": "<f8",
+                "fortran_order": False,
+                "shape": (entry["nodes"], slab.shape[1]),
+            }
+            np.lib.format.write_array_header_1_0(head := io.BytesIO(), layout)
+            members[f"field{k}.npy"] = [head.getvalue() * first, slab.astype("<f8", copy=False)]
+        write_archive(self._comm, f"Writing the checkpoint {self.path}", self.path, members)
 
     def _header(self) -> dict[str, Any]:
         if not self.path.is_file():

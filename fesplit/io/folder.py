@@ -12,7 +12,7 @@ from fesplit.errors import InputError
 
 _RESULTS = (
     "checkpoint.npz", "solution.pvd", "frames", "solution*.bp", "history.csv", "history.png",
-    "final.png", "summary.json", "profile-*.csv",
+    "final.png", "solution*.vtkhdf", "summary.json", "profile-*.csv",
 )  # fmt: skip
 
 

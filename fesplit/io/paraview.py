@@ -3,30 +3,24 @@
 import html
 import re
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from fesplit.discretization.locating import cell_numbers
 from fesplit.errors import InputError
 from fesplit.io.canvas import Canvas
-from fesplit.io.funnel import funnel
-from fesplit.io.ordering import Ordering, node_numbers, node_ordering
+from fesplit.io.grid import Grid
+from fesplit.io.sharing import in_blocks, write_segments
+from fesplit.io.vtkhdf import HdfSeries
 from fesplit.runtime.files import replacing
 from fesplit.runtime.parallel import on_root
 
-# VTK's cell types of degree 1, of degree 2, and of any degree.
-CELL_TYPES = {
-    "point": (1, 1, 1),
-    "interval": (3, 21, 68),
-    "triangle": (5, 22, 69),
-    "quadrilateral": (9, 70, 70),
-    "tetrahedron": (10, 24, 71),
-    "hexahedron": (12, 72, 72),
-}
 _BLOCK, _MESH_LEVEL = 2**20, 4
 _TYPE_NAMES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
 
@@ -37,88 +31,66 @@ def _name(text: str) -> str:
     return f'"{html.escape(plain)}"'
 
 
-def _encoded(name: str, parts: Iterable[np.ndarray], level: int | None) -> tuple[str, bytes]:
-    """Return the start of an array's tag, and its bytes in VTK's blocks.
+@dataclass(frozen=True, eq=False)
+class _Encoded:
+    """The start of an array's tag, this rank's two segments of it, and its bytes on all ranks."""
+
+    tag: str
+    segments: tuple[bytes, bytes]
+    size: int
+
+
+def _encoded(comm: MPI.Comm, name: str, slab: np.ndarray, level: int | None) -> _Encoded:
+    """Put a distributed array into VTK's blocks. Collective.
 
     Without a `level`, only a block that is mostly zeros is compressed: other doubles gain little.
     """
-    array = np.concatenate(list(parts))
-    data = array.reshape(-1).view(np.uint8)
-    blocks = [data[start : start + _BLOCK] for start in range(0, len(data), _BLOCK)]
+    blocks, count = in_blocks(comm, slab, _BLOCK)
     packed = [zlib.compress(x.data, level or int(np.count_nonzero(x) < len(x) / 2)) for x in blocks]
-    head = np.array([len(blocks), _BLOCK, len(data) % _BLOCK, *map(len, packed)], "<u8")
+    sizes = [size for own in comm.allgather(list(map(len, packed))) for size in own]
+    head = np.array([len(sizes), _BLOCK, count % _BLOCK, *sizes], "<u8").tobytes()
     tag = (
-        f'<DataArray type="{_TYPE_NAMES[array.dtype.name]}" Name={_name(name)} '
-        f'format="appended" NumberOfComponents="{int(np.prod(array.shape[1:]))}"'
+        f'<DataArray type="{_TYPE_NAMES[slab.dtype.name]}" Name={_name(name)} '
+        f'format="appended" NumberOfComponents="{int(np.prod(slab.shape[1:]))}"'
     )
-    return tag, b"".join([head.tobytes(), *packed])
+    return _Encoded(tag, (head * (comm.rank == 0), b"".join(packed)), len(head) + sum(sizes))
 
 
-class _Grid:
+class _Frames:
     """The functions of one canvas as binary VTU files. Collective."""
 
-    def __init__(self, canvas: Canvas, label: str) -> None:
-        self._canvas, space = canvas, canvas.space
-        self._comm = comm = space.mesh.comm
-        self._nodes, cells = node_ordering(space), Ordering(comm, cell_numbers(space.mesh))
-        nodes = space.dofmap.list[: len(cell_numbers(space.mesh))]
-        width, cell = nodes.shape[1], space.mesh.topology.cell_type
-        nodes = nodes[:, np.argsort(dolfinx.cpp.io.perm_vtk(cell, width))] if width > 1 else nodes
-        connectivity = cells.to_slab(node_numbers(space, self._nodes)[nodes])
-        self._cells = cells.count
-        index = np.int32 if width * cells.count < 2**31 else np.int64
-        kind = CELL_TYPES[cell.name][min(canvas.degree, 3) - 1]
-        self._mesh: list[tuple[str, bytes]] = []
-
-        def encode(parts: Callable[[int], Iterator[np.ndarray]]) -> None:
-            self._mesh += [
-                _encoded("Points", parts(0), _MESH_LEVEL),
-                _encoded("connectivity", parts(1), _MESH_LEVEL),
-                _encoded(
-                    "offsets", [width * np.arange(1, cells.count + 1, dtype=index)], _MESH_LEVEL
-                ),
-                _encoded("types", [np.full(cells.count, kind, np.uint8)], _MESH_LEVEL),
-            ]
-
-        slabs = [self._nodes.to_slab(canvas.nodes.points.T), connectivity.astype(index).ravel()]
-        funnel(comm, label, slabs, encode)
+    def __init__(self, canvas: Canvas) -> None:
+        self._grid = grid = Grid(canvas)
+        self._mesh = [_encoded(grid.comm, *item, _MESH_LEVEL) for item in grid.mesh().items()]
 
     def write(
         self, path: Path, functions: Mapping[str, fem.Function], numbers: Mapping[str, float]
     ) -> None:
-        fields = {}
-        for name, values in self._canvas.draw(functions).items():
-            # ParaView takes only three components for a vector.
-            padding = max(3 - values.shape[1], 0) if len(functions[name].ufl_shape) == 1 else 0
-            fields[name] = self._nodes.to_slab(np.pad(values, ((0, 0), (0, padding))))
+        grid, first = self._grid, self._grid.comm.rank == 0
+        arrays = self._mesh + [
+            _encoded(grid.comm, *x, None) for x in grid.values(functions).items()
+        ]
         scalars = "".join(
             f'<DataArray type="Float64" Name={_name(name)} NumberOfTuples="1" '
             f'format="ascii">{value!r}</DataArray>\n'
             for name, value in numbers.items()
         )
-
-        def write(parts: Callable[[int], Iterator[np.ndarray]]) -> None:
-            arrays = self._mesh + [_encoded(name, parts(k), None) for k, name in enumerate(fields)]
-            starts = np.cumsum([0, *(len(data) for _, data in arrays)])
-            tags = [
-                f'{tag} offset="{at}"/>\n' for (tag, _), at in zip(arrays, starts, strict=False)
-            ]
-            # From version 2.2 on, VTK numbers the nodes of Lagrange hexahedra as DOLFINx does.
-            head = (
-                '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="2.2" '
-                'byte_order="LittleEndian" header_type="UInt64" '
-                'compressor="vtkZLibDataCompressor">\n<UnstructuredGrid>\n'
-                f"<FieldData>\n{scalars}</FieldData>\n"
-                f'<Piece NumberOfPoints="{self._nodes.count}" NumberOfCells="{self._cells}">\n'
-                f"<Points>\n{tags[0]}</Points>\n<Cells>\n{''.join(tags[1:4])}</Cells>\n"
-                f"<PointData>\n{''.join(tags[4:])}</PointData>\n</Piece>\n</UnstructuredGrid>\n"
-                '<AppendedData encoding="raw">\n_'
-            )
-            with replacing(path) as file:
-                file.writelines([head.encode(), *(data for _, data in arrays)])
-                file.write(b"\n</AppendedData>\n</VTKFile>\n")
-
-        funnel(self._comm, f"Writing {path}", list(fields.values()), write)
+        starts = np.cumsum([0, *(item.size for item in arrays)])
+        tags = [f'{item.tag} offset="{at}"/>\n' for item, at in zip(arrays, starts, strict=False)]
+        # From version 2.2 on, VTK numbers the nodes of Lagrange hexahedra as DOLFINx does.
+        head = (
+            '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="2.2" '
+            'byte_order="LittleEndian" header_type="UInt64" '
+            'compressor="vtkZLibDataCompressor">\n<UnstructuredGrid>\n'
+            f"<FieldData>\n{scalars}</FieldData>\n"
+            f'<Piece NumberOfPoints="{grid.nodes.count}" NumberOfCells="{grid.cells.count}">\n'
+            f"<Points>\n{tags[0]}</Points>\n<Cells>\n{''.join(tags[1:4])}</Cells>\n"
+            f"<PointData>\n{''.join(tags[4:])}</PointData>\n</Piece>\n</UnstructuredGrid>\n"
+            '<AppendedData encoding="raw">\n_'
+        )
+        data = [segment for item in arrays for segment in item.segments]
+        segments = [head.encode() * first, *data, b"\n</AppendedData>\n</VTKFile>\n" * first]
+        write_segments(grid.comm, f"Writing {path}", path, segments)
 
 
 class PvdSeries:
@@ -132,7 +104,7 @@ class PvdSeries:
     def __init__(self, directory: Path, canvases: Sequence[Canvas], times: Sequence[float]) -> None:
         self.path, self.times = directory / "solution.pvd", list(times)
         self._comm, self._task = canvases[0].space.mesh.comm, f"Writing {self.path}"
-        self._grids = [_Grid(canvas, self._task) for canvas in canvases]
+        self._grids = [_Frames(canvas) for canvas in canvases]
         self._names = [
             f" name={_name(', '.join(x.functions))}" * bool(canvases[1:]) for x in canvases
         ]
@@ -209,4 +181,5 @@ class VtxSeries:
             writer.close()
 
 
-FORMATS: dict[str, type[PvdSeries | VtxSeries]] = {"pvd": PvdSeries, "vtx": VtxSeries}
+type Series = PvdSeries | HdfSeries | VtxSeries
+FORMATS: dict[str, type[Series]] = {"pvd": PvdSeries, "vtkhdf": HdfSeries, "vtx": VtxSeries}

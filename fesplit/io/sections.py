@@ -14,6 +14,8 @@ _CUTS = {
     2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
     3: [[(0, 3), (1, 3), (2, 3)]],
 }
+# About so many span a picture. Rank 0 does not collect what they could not show.
+_PIXELS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,8 @@ def sections(canvas: Canvas, values: Array, cuts: int) -> list[Section]:
             if top == 3
             else (rows, cells)
         )
+        if top > 1 and mesh.comm.allreduce(len(part[1])) > 2 * _PIXELS**2:
+            part = _clustered(part[0], part[1], low, (high - low) / _PIXELS)
         if (parts := mesh.comm.gather(part)) is None:
             continue
         starts = np.cumsum([0, *(len(points) for points, _ in parts)])
@@ -70,6 +74,16 @@ def sections(canvas: Canvas, values: Array, cuts: int) -> list[Section]:
 
 
 _OBLIQUE = np.array([[-1, 1, 0], [-1, -1, 2], [1, 1, 1]]).T / np.sqrt([2, 6, 3])
+
+
+def _clustered(rows: Array, cells: Indices, low: Array, pixel: Array) -> tuple[Array, Indices]:
+    """Merge the points in each pixel, and drop the triangles that this collapses."""
+    places = np.rint((rows[:, :3] - low) / np.where(pixel > 0, pixel, 1))
+    keys = places @ (_PIXELS + 1.0) ** np.arange(3)
+    _, kept, numbers = np.unique(keys, return_index=True, return_inverse=True)
+    cells = numbers[cells]
+    proper = (cells != np.roll(cells, 1, axis=1)).all(axis=1)
+    return np.hstack([low + places[kept] * pixel, rows[kept, 3:]]), cells[proper]
 
 
 def _simplices(points: Array) -> Indices:

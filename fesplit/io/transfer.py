@@ -13,7 +13,7 @@ from fesplit.discretization.locating import nearest_cells
 from fesplit.discretization.nodes import stored_components
 from fesplit.errors import InputError, require_choice
 from fesplit.io.canvas import equispaced
-from fesplit.io.paraview import CELL_TYPES
+from fesplit.io.grid import CELL_TYPES
 from fesplit.meshes.raw import Limit
 from fesplit.meshes.vtk_xml import VtkFile
 from fesplit.model.constraints import is_lumped, is_nodal

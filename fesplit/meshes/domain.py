@@ -19,15 +19,17 @@ from fesplit.discretization.forms import compile_form, integrate
 from fesplit.discretization.partition import cell_partitioner
 from fesplit.discretization.regions import boundary
 from fesplit.errors import FesplitWarning, InputError, unknown
+from fesplit.meshes.distributed import Share, read_share
 from fesplit.meshes.formats import parse, reading
-from fesplit.meshes.raw import Group, Limit
+from fesplit.meshes.raw import Cells, Group, Limit
 from fesplit.meshes.refinement import refined
 from fesplit.meshes.tidy import fingerprints, tidy
 from fesplit.model.regions import Region
 from fesplit.runtime.limits import MAX_CELLS_PER_RANK
-from fesplit.runtime.parallel import Indices, anywhere, together
+from fesplit.runtime.parallel import Array, Indices, anywhere, together
 
 type _Path = str | os.PathLike[str]
+type _Found = tuple[meshes.Mesh, list[Region], list[str]]
 
 # Before MPI 4, one message holds less than 2 GiB.
 _KEYS_PER_MESSAGE = 2**26
@@ -106,7 +108,9 @@ def read_mesh(
     facet_tags: _Path | None = None,
     refine: int = 0,
 ) -> Domain:
-    """Read a mesh on rank 0, and distribute it with its groups. Collective.
+    """Read a mesh, and distribute it with its groups. Collective.
+
+    All ranks share the reading of linear simplices in XDMF with HDF5. Rank 0 reads other files.
 
     Args:
         path: A Gmsh (.msh, .geo), XDMF, legacy DOLFIN (.xml, .xml.gz), VTK (.vtk, .vtu, .pvtu
@@ -118,35 +122,63 @@ def read_mesh(
     """
     if not isinstance(refine, numbers.Integral) or refine < 0:
         raise InputError(f"`refine` counts halvings, so it must be 0, 1, 2, ..., not {refine!r}.")
+    limit = Limit(MAX_CELLS_PER_RANK * comm.size)
+    paths = [Path(item) for item in (path, cell_tags, facet_tags) if item is not None]
+    share = None if refine else read_share(comm, paths, limit)
+    mesh, regions, notes = (
+        _from_root(comm, paths, limit, refine) if share is None else _from_all(comm, share)
+    )
+    for note in dict.fromkeys(notes):
+        warnings.warn(f"The mesh {path}: {note}.", FesplitWarning, stacklevel=2)
+    return Domain(mesh, sorted(regions, key=lambda region: (region.dimension, region.tag or 0)))
+
+
+def _create(comm: MPI.Comm, points: Array, cells: Cells, links: int) -> meshes.Mesh:
+    order = cells.order
+    variant = basix.LagrangeVariant.equispaced if order > 2 else basix.LagrangeVariant.unset
+    element = basix.ufl.element(
+        "Lagrange", cells.shape, order, shape=(points.shape[1],), lagrange_variant=variant
+    )
+    return meshes.create_mesh(comm, cells.nodes, element, points, cell_partitioner(links), links)
+
+
+def _strays(count: int, label: str) -> list[str]:
+    note = f"{count} members of the group {label} are no part of its cells, and were left out"
+    return [note] * (count > 0)
+
+
+def _from_all(comm: MPI.Comm, share: Share) -> _Found:
+    """Build the mesh from the rows that each rank has read."""
+    mesh = _create(comm, share.points, share.cells, share.links)
+    matcher, regions, notes = _Matcher(mesh), [], share.notes
+    for tags in share.tags:
+        entities, values = tags.of(comm, matcher.keys(tags.dimension))
+        for tag in np.unique(np.concatenate(comm.allgather(np.unique(tags.values)))).tolist():
+            members = entities[values == tag].astype(np.int32)
+            regions.append(region := Region(tags.dimension, members, None, tag))
+            listed = comm.allreduce(int((tags.values == tag).sum()))
+            notes += _strays(listed - Domain(mesh).count(region), repr(tag))
+    return mesh, regions, notes
+
+
+def _from_root(comm: MPI.Comm, paths: Sequence[Path], limit: Limit, refine: int) -> _Found:
+    """Read and mend the mesh on rank 0, and distribute it."""
     header = None
-    with together(comm, f"Reading {path}", InputError):
+    with together(comm, f"Reading {paths[0]}", InputError):
         if comm.rank == 0:
-            limit = Limit(MAX_CELLS_PER_RANK * comm.size)
-            tag_files = [Path(item) for item in (cell_tags, facet_tags) if item is not None]
-            raw = parse(Path(path), tag_files, limit)
-            with reading(Path(path)):
+            raw = parse(paths[0], paths[1:], limit)
+            with reading(paths[0]):
                 content = tidy(raw, limit)
                 count = len(content.cells.nodes) << min(refine * content.cells.dimension, 64)
                 limit.require(count, "cells with this `refine`")
             for _ in range(refine):
                 content = refined(content)
-            points, nodes = content.points, content.cells.nodes
-            header = (
-                content.cells.shape,
-                content.cells.order,
-                points[:0],
-                nodes[:0],
-                content.links,
-                content.notes,
-            )
-    shape, order, no_points, no_nodes, links, notes = comm.bcast(header)
-    if comm.rank > 0:
-        points, nodes = no_points, no_nodes
-    variant = basix.LagrangeVariant.equispaced if order > 2 else basix.LagrangeVariant.unset
-    element = basix.ufl.element(
-        "Lagrange", shape, order, shape=(points.shape[1],), lagrange_variant=variant
-    )
-    mesh = meshes.create_mesh(comm, nodes, element, points, cell_partitioner(links), links)
+            no_cells = Cells(content.cells.shape, content.cells.nodes[:0])
+            header = content.points[:0], no_cells, content.links, content.notes
+    points, cells, links, notes = comm.bcast(header)
+    if comm.rank == 0:
+        points, cells = content.points, content.cells
+    mesh = _create(comm, points, cells, links)
     matcher = _Matcher(mesh)
     regions = []
     for k in range(comm.bcast(len(content.groups) if comm.rank == 0 else None)):
@@ -159,14 +191,9 @@ def read_mesh(
                     f"the node set {label} stands for the exterior facets that it spans; "
                     f"{missing} of its nodes lie on none of them, and were left out"
                 )
-        elif (missing := len(keys) - Domain(mesh).count(region)) > 0:
-            notes.append(
-                f"{missing} members of the group {label} are no part of its cells, and were "
-                "left out"
-            )
-    for note in dict.fromkeys(notes):
-        warnings.warn(f"The mesh {path}: {note}.", FesplitWarning, stacklevel=2)
-    return Domain(mesh, sorted(regions, key=lambda region: (region.dimension, region.tag or 0)))
+        else:
+            notes += _strays(len(keys) - Domain(mesh).count(region), label)
+    return mesh, regions, notes
 
 
 def _broadcast(comm: MPI.Comm, item: tuple[Group, Indices] | None) -> tuple[Group, Indices]:
@@ -197,10 +224,14 @@ class _Matcher:
         width = len(basix.topology(self._mesh.basix_cell())[dimension][0])
         return np.asarray(topology.connectivity(dimension, 0).array.reshape(-1, width))
 
-    def _find(self, dimension: int, keys: Indices) -> Indices:
+    def keys(self, dimension: int) -> np.ndarray:
+        """Return the fingerprint of each local entity."""
         if dimension not in self._keys:
             self._keys[dimension] = fingerprints(self._numbers[self._corners(dimension)])
-        return np.flatnonzero(np.isin(self._keys[dimension], keys)).astype(np.int32)
+        return self._keys[dimension]
+
+    def _find(self, dimension: int, keys: Indices) -> Indices:
+        return np.flatnonzero(np.isin(self.keys(dimension), keys)).astype(np.int32)
 
     def region(self, group: Group, keys: Indices) -> Region:
         """Return a group's entities. A set of points gives the exterior facets that it spans."""

@@ -27,6 +27,8 @@ SHAPES = {
 # Quadratic cells that have no nodes inside their faces.
 _SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
 _MOST_TAGS = 10_000
+# An array with more different values numbers the cells, and does not group them.
+MOST_TAG_VALUES = 1000
 
 
 @dataclass(frozen=True)
@@ -265,9 +267,11 @@ def tag_array(arrays: dict[str, np.ndarray], notes: list[str]) -> str | None:
         and (values.dtype.kind in "iu" or _is_whole(values).all())
     ]
     integers = [name for name in names if arrays[name].dtype.kind in "iu"]
-    few = (name for name in [*integers, *names] if len(np.unique(arrays[name])) <= 1000)
+    few = (name for name in [*integers, *names] if len(np.unique(arrays[name])) <= MOST_TAG_VALUES)
     chosen = next(few, None)
     if others := [repr(name) for name in integers if name != chosen]:
-        reason = "has over 1000 values" if chosen is None else f"gave way to {chosen!r}"
+        reason = (
+            f"has over {MOST_TAG_VALUES} values" if chosen is None else f"gave way to {chosen!r}"
+        )
         notes.append(f"each of the cell arrays {', '.join(others)} {reason}, and makes no groups")
     return chosen

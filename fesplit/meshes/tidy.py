@@ -109,7 +109,7 @@ def tidy(raw: RawMesh, limit: Limit) -> TidyMesh:
     used[nodes] = True
     cells = Cells(full[0].shape, nodes)
     _require_finite(raw.points[used])
-    links = _check(raw.points, cells, notes)
+    links = check_cells(raw.points, cells, notes)
     sources, renumbered = _conforming(raw.points, cells)
     # Points outside the cells get numbers of their own, which match nothing.
     numbers = -2 - np.arange(len(raw.points))
@@ -126,7 +126,7 @@ def tidy(raw: RawMesh, limit: Limit) -> TidyMesh:
             rows = [row[row[:, 0] != -1] for row in rows]
         keys = np.concatenate([np.empty(0, np.uint64), *map(fingerprints, rows)])
         groups.append((Group(group.name, group.tag, group.dimension), np.unique(keys)))
-    return TidyMesh(_flattened(raw.points[sources], top, notes), renumbered, groups, links, notes)
+    return TidyMesh(flattened(raw.points[sources], top, notes), renumbered, groups, links, notes)
 
 
 def _require_finite(points: Array) -> None:
@@ -207,7 +207,8 @@ def _conforming(points: Array, cells: Cells) -> tuple[Indices, Cells]:
     return sources[order], Cells(cells.shape, np.argsort(order)[roles])
 
 
-def _flattened(points: Array, dimension: int, notes: list[str]) -> Array:
+def flattened(points: Array, dimension: int, notes: list[str]) -> Array:
+    """Drop the last coordinates as far as they are constant."""
     extent, width = np.ptp(points, axis=0), 3
     while width > dimension and extent[width - 1] <= 1e-12 * extent.max():
         width -= 1
@@ -218,7 +219,7 @@ def _flattened(points: Array, dimension: int, notes: list[str]) -> Array:
     return np.ascontiguousarray(points[:, :width])
 
 
-def _check(points: Array, cells: Cells, notes: list[str]) -> int:
+def check_cells(points: Array, cells: Cells, notes: list[str]) -> int:
     """Refuse cells without volume; return the most cells that share a facet."""
     top, corners = cells.dimension, points[cells.vertices]
     if (repeats := (np.diff(np.sort(cells.vertices), axis=1) == 0).any(axis=1)).any():

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from xml.etree import ElementTree
@@ -191,6 +192,22 @@ class _Document:
             raise InputError(f"its Format {storage} is none of XML, HDF and Binary")
         return sized(values, count, place).reshape(shape) if shape else values
 
+    def rows(self, parent: Element, part: int, parts: int) -> np.ndarray:
+        """Return one of so many shares of the rows of an element's one table in HDF5."""
+        import h5py
+
+        (item,) = self.children(parent, "DataItem")
+        name, _, key = (item.text or "").strip().rpartition(":")
+        with h5py.File(companion(self._homes[item].parent, name), "r", locking=False) as file:
+            count, shape = (
+                len(table := file[key]),
+                tuple(map(int, item.attrib["Dimensions"].split())),
+            )
+            if table.shape != shape or _option(item, "Format") not in ("hdf", "hdf5", "h5"):
+                raise InputError("its data are no table in HDF5")
+            self._limit.require_values(table.size)
+            return np.asarray(table[count * part // parts : count * (part + 1) // parts])
+
     def points(self, grid: Element) -> Array:
         """Return a grid's points; grids with equal points get the same array."""
         found = self.children(grid, "Geometry") or list(self.root.iter("Geometry"))
@@ -304,3 +321,43 @@ def read_xdmf(path: Path, limit: Limit) -> RawMesh:
     mesh = assemble(pieces, same_arrays=False)
     mesh.notes += notes
     return mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """Some rows of a grid's points, of its simplices, and of the arrays on those."""
+
+    points: Array
+    nodes: Indices
+    arrays: dict[str, np.ndarray]
+
+
+def plain_grids(path: Path, limit: Limit, part: int, parts: int) -> list[Slab]:
+    """Return one of so many shares of each grid. Anything but linear simplices in HDF5 fails."""
+    document, slabs, notes = _Document(path, limit), [], list[str]()
+    widths = {"polyvertex": 1, "polyline": 2, "triangle": 3, "tetrahedron": 4}
+    for grid in document.grids(document.root, notes):
+        (topology,), (geometry,) = (document.children(grid, x) for x in ("Topology", "Geometry"))
+        points, nodes = (document.rows(x, part, parts) for x in (geometry, topology))
+        count = int(document.children(topology, "DataItem")[0].attrib["Dimensions"].split()[0])
+        limit.require(count)
+        arrays = {
+            item.get("Name", ""): document.rows(item, part, parts).reshape(len(nodes))
+            for item in document.children(grid, "Attribute")
+            if _option(item, "Center") == "cell"
+        }
+        if (
+            notes
+            or len(arrays) > 1
+            or document.children(grid, "Set")
+            or {"Order", "BaseOffset", "Offset"} & set(topology.attrib)
+            or _option(topology, "NumberOfElements", "Dimensions") not in ("", str(count))
+            or nodes.shape[1:] != (widths[_option(topology, "TopologyType", "Type")],)
+            or _option(geometry, "GeometryType", "Type", default="xyz") != "xyz"[: points.shape[1]]
+            or points.shape[1:] not in ((2,), (3,))
+        ):
+            raise InputError("it is no plain mesh")
+        slabs.append(Slab(points, whole(nodes, "Topology"), arrays))
+    if not slabs:
+        raise InputError("it has no grid")
+    return slabs

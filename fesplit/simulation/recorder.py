@@ -13,7 +13,7 @@ from fesplit.io.canvas import Canvas, canvases
 from fesplit.io.checkpoint import Checkpoints
 from fesplit.io.folder import claim_folder, clear_folder, release_folder
 from fesplit.io.history import History
-from fesplit.io.paraview import FORMATS, PvdSeries, VtxSeries
+from fesplit.io.paraview import FORMATS, Series
 from fesplit.io.pictures import arrange, field_panels, history_panels, profile_panels, save
 from fesplit.model.constraints import Divergence, Weak
 from fesplit.model.problem import Problem
@@ -42,7 +42,7 @@ class Recorder:
         self.directory = Path(settings.output)
         self.checkpoints = Checkpoints(self.directory / "checkpoint.npz", layout)
         self._problem, self._settings, self._history = problem, settings, history
-        self.series: PvdSeries | VtxSeries | None = None
+        self.series: Series | None = None
         self._profiles: dict[str, History] = {}
         self._lock: BinaryIO | None = None
 

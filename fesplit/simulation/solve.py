@@ -63,7 +63,7 @@ def solve(
         multipliers: Whether to compute them; by default True.
         project: False hands over the raw state of a scheme that ends off the constraint.
         output: The folder for ParaView files, history, pictures and checkpoint.
-        format: "pvd" (default) or "vtx".
+        format: "pvd" (default), "vtkhdf" or "vtx".
         checkpoint_every: The time between checkpoints; the start and the end always get one.
         resume: Whether to go on from the checkpoint in `output`.
         overwrite: Whether to delete earlier results instead of moving them to a subfolder.

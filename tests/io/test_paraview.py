@@ -103,6 +103,27 @@ def test_vtx_output_holds_the_values_and_a_resumed_run_adds_a_file(folder):
     assert len(list(folder.glob("*.bp"))) == 2
 
 
+def test_vtkhdf_holds_what_pvd_does_with_one_mesh_and_is_resumed(folder):
+    options = {"step": 0.1, "output": folder / "hdf", "format": "vtkhdf", "checkpoint_every": 0.2}
+    for state in fesplit.steps(stokes((3, 3)), end=0.5, **options):
+        if state.t > 0.25:
+            break
+    path = fesplit.solve(stokes((3, 3)), end=0.4, resume=True, **options).path
+    plain = fesplit.solve(stokes((3, 3)), end=0.4, step=0.1, output=folder / "pvd").path
+    reader, other = pyvista.get_reader(path).reader, pyvista.get_reader(plain)
+    for step in (0, 2, 3, 4):
+        reader.SetStep(step)
+        reader.Update()
+        other.set_active_time_point(step)
+        assert (reader.GetNumberOfSteps(), reader.GetTimeValue()) == (5, approx(step / 10))
+        found, expected = pyvista.wrap(reader.GetOutput()), other.read()[0]
+        assert (found.points == expected.points).all() and (found.cells == expected.cells).all()
+        assert (found.celltypes == expected.celltypes).all()
+        assert sorted(found.point_data) == sorted(expected.point_data)
+        for name in expected.point_data:
+            assert found[name] == approx(expected[name], abs=1e-7)
+
+
 def test_a_frame_takes_under_three_times_its_values(folder):
     u = field(grid(256, 256), lambda x: np.sin(9 * x[0] * x[1] + 1))
     next(fesplit.steps(fesplit.Problem(u), end=1, output=folder))

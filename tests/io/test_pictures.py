@@ -49,3 +49,14 @@ def test_a_notebook_gets_summaries_and_a_plot():
     if (figure := result.plot()) is not None:
         assert [axes.get_title() for axes in figure.axes] == ["|u|", "pressure", "top"]
         assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_fine_mesh_reaches_rank_0_at_the_resolution_of_the_picture(monkeypatch):
+    monkeypatch.setattr("fesplit.io.sections._PIXELS", 10)
+    u = field(grid(57, 43), lambda x: x[0] + 2 * x[1])
+    canvas = Canvas(u.function_space.mesh, {"u": u})
+    for view in sections(canvas, u.x.array[:, None], 1):
+        a, b = np.moveaxis(np.diff(view.points[view.cells], axis=1), 1, 0)
+        assert abs(np.cross(a, b)).sum() / 2 == pytest.approx(1, abs=0.05)
+        assert len(view.cells) < 250
+        assert view.values[:, 0] == pytest.approx(view.points @ [1, 2, 0], abs=0.151)

@@ -22,7 +22,6 @@ from support import (
 )
 
 import fesplit
-from fesplit.io import funnel
 
 CASE = """[mesh]
 shape = "interval"
@@ -124,13 +123,3 @@ def test_a_preconditioner_from_the_environment_gives_no_unchecked_result(option,
         assert "CG with jacobi" in run.stdout and "0.3719" in run.stdout
     else:
         assert run.returncode == 1 and "does not solve the system" in run.stderr
-
-
-def test_arrays_reach_the_writer_in_pieces(monkeypatch):
-    monkeypatch.setattr(funnel, "_MOST_BYTES", 20)
-    got = []
-    own = np.arange(12.0).reshape(3, 4).T + 12 * WORLD.rank
-    funnel.funnel(WORLD, "Testing", [own], lambda parts: got.extend(parts(0)))
-    assert WORLD.bcast(np.hstack([part.T.ravel() for part in got] or [0]).tolist()) == list(
-        range(12 * WORLD.size)
-    )
