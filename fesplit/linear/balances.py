@@ -238,6 +238,10 @@ def _sealed_parts(block: Block, stiffness: Matrix | None) -> tuple[Indices, int]
     owned = range(*stiffness.mat.getOwnershipRangeColumn())
     labels, count = connected_parts(comm, sp.vstack(rows, format="csr"), owned)
     labels = labels[:size] + 1
+    # With a lumped mass, a species that others move about has no links. Its nodes count as one.
+    single = (total(comm, np.bincount(labels, minlength=count + 1))[labels] == 1) & ~held
+    labels[single] = count + np.searchsorted(starts, np.flatnonzero(single), side="right")
+    count += len(starts)
     sizes, holds = total(comm, [np.bincount(labels, x, count + 1) for x in (massive, held)])
     sizes[(holds > 0) | (np.arange(count + 1) == 0)] = 0
     chosen = np.argsort(-sizes, kind="stable")[: min(np.count_nonzero(sizes), _MOST_PARTS)]

@@ -19,6 +19,7 @@ _OWN_FACTOR = {1: math.inf, 2: 50_000, 3: 5_000}
 _AGGREGATION: Options = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.03,
+    "pc_gamg_threshold_scale": 0.5,  # On each level, as in Vaněk, Mandel and Brezina (1996).
     "pc_gamg_aggressive_coarsening": 0,
     "pc_gamg_coarse_eq_limit": 400,
 }
@@ -166,7 +167,9 @@ def _preconditioner(traits: Traits) -> Options:
             "mg_fine_ksp_max_it": 0,
             "mg_fine_pc_type": "none",
         }
-        others |= _prefixed("aggregation_", _AGGREGATION)
+        # In 3D, small aggregates leave coarse matrices that are denser than the fine one.
+        larger = {"pc_gamg_aggressive_coarsening": 1} if traits.dimension == 3 else {}
+        others |= _prefixed("aggregation_", _AGGREGATION | larger)
     elif traits.high_degree:
         smoother, coarse, others = {"pc_type": "jacobi", "ksp_max_it": 2}, _amg(traits), {}
     else:

@@ -168,7 +168,9 @@ class ErrorNorm:
         own = self._variation.extents(u) if self._capped else passes.extents(u, u, u, spans)
         found = total(self.comm, np.concatenate([norms, own.ravel()]), MPI.MAX)
         extents = found[len(norms) :].reshape(-1, 4)
-        return found[: len(norms)], Survey(u, extents[:, :2].max(axis=1, initial=0), extents)
+        return found[: len(norms)], Survey(
+            u, np.abs(extents[:, :2].max(axis=1, initial=0)), extents
+        )
 
     def extend(self, error: Array, u: Array, t: float, length: float) -> None:
         """Give a scale to the fields that an attempt from t has moved for the first time.
@@ -227,12 +229,17 @@ class ErrorNorm:
         signs = np.random.default_rng(self.comm.rank).choice([-1, 1], (2, len(u)))
         scales, forces = fields.spread(self.scales) * signs[0], np.zeros(len(u))
         rate, _, jacobians = reaction.linearise(u, t)
-        rate *= tau
-        for group, jacobian in zip(reaction.groups, jacobians, strict=True):
-            group.view(rate)[:] += tau * np.einsum("ijn,jn->in", jacobian, group.view(scales))
-            with np.errstate(all="ignore"):
-                Linearised(jacobian, tau, ()).damp(group.view(rate))
-        noise = np.abs(np.nan_to_num(rate, posinf=0, neginf=0))
+
+        def reacted(changes: Array, rate: Array) -> Array:
+            """Return the size of what a rate, and f′ times some changes, add in the step."""
+            rate = tau * rate
+            for group, jacobian in zip(reaction.groups, jacobians, strict=True):
+                group.view(rate)[:] += tau * np.einsum("ijn,jn->in", jacobian, group.view(changes))
+                with np.errstate(all="ignore"):
+                    Linearised(jacobian, tau, ()).damp(group.view(rate))
+            return np.asarray(np.abs(np.nan_to_num(rate, posinf=0, neginf=0)))
+
+        noise = reacted(scales, rate)
         for solver in self._flows.linear.solvers:
             block, span = solver.block, solver.block.span
             diagonal = block.mass().diagonal()
@@ -255,7 +262,10 @@ class ErrorNorm:
         if self._inheritance.solvers:
             allowed = self._tolerances(first := self._first_changes(u))[0]
             inherited = self._inheritance.errors(np.maximum(self.scales, first), allowed, t, tau)
-            self.floor = np.maximum(self.floor, inherited)
+            # What reacts with a field beyond an interface takes those errors on in turn.
+            beyond = fields.spread(inherited * (inherited > allowed)) * signs[0]
+            passed = fields.sizes(reacted(beyond, 0 * rate))
+            self.floor = np.maximum.reduce([self.floor, inherited, passed])
 
     def allow(self, errors: Mapping[str, float]) -> None:
         """Raise the floor of some fields to errors that the mesh makes anyway."""

@@ -296,3 +296,25 @@ def test_bounds_hold_at_the_nodes_that_a_relation_gives(solve):
 def test_bad_input_names_the_fields_and_the_group(solve, change, message):
     with pytest.raises(fesplit.InputError, match=message):
         solve(CONTACT, change)
+
+
+@pytest.mark.parametrize("solver", ["auto", "iterative"])
+def test_empty_layers_with_traps_fill_up_though_the_front_is_far_from_the_last(solve, solver):
+    layers = "\n".join(
+        f"""{name} = {{where = "x >= {k} and x <= {k + 1}", diffusion = 1, reaction = "-into_{name}"}}
+        held_{name} = {{where = "x >= {k} and x <= {k + 1}", reaction = "into_{name}"}}"""
+        for k, name in enumerate("abc")
+    )
+    traps = "\n".join(f'into_{x} = "1e4*({x}*(1 - held_{x}) - held_{x})"' for x in "abc")
+    text = f"""mesh = {{shape = "rectangle", bounds = [[0, 3], [0, 0.1]], cells = [120, 2]}}
+        time = {{end = 200, tolerance = 1e-3}}
+        monitors.held = {{value = "held_c", at = [2.5, 0.05]}}
+        [fields]\n{layers}\n[definitions]\n{traps}\n[constraints]
+        gas = {{type = "dirichlet", field = "a", on = "left", value = "1 - exp(-5*t)"}}
+        vacuum = {{type = "dirichlet", field = "c", on = "right"}}
+        first = {{type = "coupling", field = "a", to = "b", value = "b/3"}}
+        second = {{type = "coupling", field = "b", to = "c", value = "6*c"}}"""
+    result = solve(text, solver=solver)
+    # The layers' resistances 1, 1/3 and 2 lie in series.
+    assert result.monitors["held"] == pytest.approx(0.15 / 1.15, rel=1e-4)
+    assert result.statistics.steps < 400

@@ -296,3 +296,14 @@ def test_a_chain_of_seventy_species_has_poisson_s_distribution(solve):
         )
         < 2e-5
     )
+
+
+def test_a_phase_with_a_lumped_mass_is_conserved_by_an_iterative_solver(solve):
+    text = """mesh = {shape = "rectangle", cells = [24, 24]}
+        model.lumped = true
+        fields.c = {flux = "-grad(mu)", initial = "0.2 + 0.5*cos(7*x)*cos(5*y)"}
+        fields.mu = {density = 0, flux = "1e-2*grad(c)", source = "c^3 - c - mu"}
+        monitors.mass.integral = "c"
+        time = {end = 0.1, tolerance = 3e-2}"""
+    mass = solve(text, solver="iterative").history["mass"]
+    assert np.ptp(mass) < 1e-12 * mass[0]

@@ -43,6 +43,8 @@ SOLVER = "pc_factor_mat_solver_type"
         ({"packages": frozenset()}, {"pc_type": "gamg"}),
         ({"high_degree": True}, {"pc_type": "mg", "mg_coarse_pc_type": "hypre"}),
         ({"coupled": True}, {"pc_type": "mg", "mg_levels_pc_type": "asm"}),
+        ({"coupled": True}, {"aggregation_pc_gamg_aggressive_coarsening": 1}),
+        ({"coupled": True, "dimension": 2}, {"aggregation_pc_gamg_aggressive_coarsening": 0}),
         ({"edges": True, "symmetric": True}, {"ksp_type": "gmres", "pc_hypre_type": "ams"}),
         (
             {"split": True},
