@@ -44,18 +44,22 @@ bench bench-quick: setup
 	$(PY) benchmarks/shortcuts.py
 	$(PY) benchmarks/fitting.py
 	$(PY) benchmarks/small.py
+	$(PY) benchmarks/curves.py
 	$(PY) benchmarks/scale.py $(MODE)
 	$(PY) benchmarks/structured.py $(if $(MODE),--sizes 1e4 1e5)
 	$(PY) benchmarks/robustness.py
 	env mpirun -n 2 python benchmarks/robustness.py
 
-# Other programs go into an environment of their own, which sees this one's DOLFINx.
+# Other programs go into environments of their own; the first sees this one's DOLFINx.
 bench-peers: export OMP_NUM_THREADS = 1
 bench-peers: setup
 	$(PY) -m venv --system-site-packages results/peers
 	results/peers/bin/pip install -q gotranx==2.9.0 pint rich
 	results/peers/bin/pip install -q --no-deps fenicsx-beat==0.7.2
 	results/peers/bin/python benchmarks/cardiac.py
+	test -d results/festim || ENVIRONMENT=benchmarks/festim.yml sh scripts/stack.sh results/festim
+	$(PY) benchmarks/hydrogen.py $(abspath results/festim/bin/python)
+	$(PY) benchmarks/curves.py
 
 package: setup
 	sh scripts/check-package.sh wheel git binary

@@ -1,28 +1,20 @@
-"""Wall time to a given error, beside the peers; docs/performance.md gives the method."""
+"""Work–precision curves beside hand-written peers; docs/performance.md gives the method."""
 
 import argparse
-import contextlib
-import json
+import itertools
 import math
-import os
-import statistics
-import subprocess
-import sys
-import tempfile
 import time
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import curves
 import matrices
 import numpy as np
 import peers
 from cases import CASES
-from newton import newton
 from scipy.interpolate import BarycentricInterpolator
 
 import fesplit
@@ -57,12 +49,15 @@ class Trial:
             tolerance=target / (300 if case.convects else 30),
             multipliers=False,
         ):
-            if state.t < case.end / 3 and len(self.early) < 200:
+            spaced = state.t > 1.05 * max(self.early, default=0) + 1e-7 * case.end
+            if not self.early or (spaced and state.t < case.end / 3):
                 self.early[state.t] = case.state()
         self.reference = case.state()
 
     def exact(self, t):
         """Interpolate the early states of the converged run."""
+        if t in self.early:
+            return self.early[t]
         times = sorted(self.early, key=lambda known: abs(known - t))[:6]
         weights = BarycentricInterpolator(times, np.eye(len(times)))(t)
         return sum(weight * self.early[known] for weight, known in zip(weights, times, strict=True))
@@ -136,41 +131,20 @@ def ours(case, effort, kind, tick):
     return case.state()
 
 
-@dataclass
-class Finalist:
-    """A method with its best settings; `run` takes the effort."""
-
-    variant: str
-    point: Point
-    run: Callable | None = None
-
-
-def race(finalists):
-    """Time the short runs three times, in turns, so that a busy spell of the machine hits all."""
-    short = [x for x in finalists if x.run and x.point.seconds < 100 and not x.point.extrapolated]
-    rounds = [[x.run(x.point.effort).seconds for x in short] for _ in range(3)]
-    for finalist, times in zip(short, zip(*rounds, strict=True), strict=True):
-        finalist.point.seconds = statistics.median(times)
-
-
-def limit(name, size, effort):
-    """Return the seconds of a run's matrix products and back-substitutions."""
-    events = (
-        "MatMult",
-        "MatMultAdd",
-        "MatMultTranspose",
-        "MatMatMultNum",
-        "MatResidual",
-        "MatSolve",
-    )
-    code = f"import accuracy as a; a.ours(a.CASES[{name!r}][0]({size!r}), {effort}, None, None)"
-    with tempfile.NamedTemporaryFile("r") as log:
-        # This format gives each event its own time, without that of the events within it.
-        environment = os.environ | {"PETSC_OPTIONS": f"-log_view :{log.name}:ascii_flamegraph"}
-        command = [sys.executable, "-c", code]
-        subprocess.run(command, cwd=Path(__file__).parent, env=environment, check=True)
-        stacks = [line.rsplit(maxsplit=1) for line in log if " " in line]
-    return sum(int(micro) for stack, micro in stacks if stack.split(";")[-1] in events) / 1e6
+def curve(run, effort, factor, target):
+    """Return runs at efforts that differ by a factor, on both sides of the target error."""
+    points = [run(effort)]
+    while points[-1].error > target and not points[-1].extrapolated and len(points) < 6:
+        points.append(run(points[-1].effort * factor))
+    while points[0].error < math.inf and (points[0].error <= target or len(points) < 3):
+        if points[0].effort < 1.2 * factor:
+            break
+        points.insert(0, run(points[0].effort / factor))
+    # A method at its limit of stability has no smooth error, so that gap is narrowed.
+    for low, high in itertools.pairwise(points[:]):
+        if low.error > 100 * target and high.error <= target:
+            points.append(run(math.sqrt(low.effort * high.effort)))
+    return [(x.effort, x.error, x.seconds) for x in points if x.error < math.inf]
 
 
 def best_peer(small, large, variants, budget):
@@ -178,7 +152,7 @@ def best_peer(small, large, variants, budget):
     case, found = small.case, {}
     for name, make in variants.items():
         kind = "mumps" if case.solenoidal else "cholesky"
-        run = partial(small.measure, make(small), kind=kind, budget=100 if case.convects else 2.5)
+        run = partial(small.measure, make(small), kind=kind, budget=100 if case.convects else 10)
         adaptive = "adaptive" in name
         first = 15 if adaptive else 8000 if case.convects else 40
         found[name] = small.search(run, first, 3 if case.convects else 9, whole=not adaptive)
@@ -191,7 +165,7 @@ def best_peer(small, large, variants, budget):
     }
     name = min(costs, key=costs.get, default=next(iter(found)))
     if not found[name].error <= small.target:
-        return Finalist("none reaches the error", Point(0))
+        return {}
     method, effort, kinds = variants[name](large), found[name].effort, peers.solvers(case)
     trials = {}
     for kind in kinds:
@@ -206,87 +180,40 @@ def best_peer(small, large, variants, budget):
     known = {effort: trials[kind]}
 
     def run(effort):
+        effort = effort if "adaptive" in name else math.ceil(effort)
         return known.pop(effort, None) or large.measure(method, effort, kind, budget)
 
-    point = large.search(run, effort, 4, whole="adaptive" not in name)
-    solver = kind if isinstance(kind, str) else f"CG with {kind[0]} to {kind[1]}"
-    return Finalist(f"{name}, {solver}", point, run)
-
-
-def newton_loop(small, large):
-    """Take the number of steps from runs on the small mesh, and their pace from the large."""
-    states = []
-    for steps in (16, 32, 64):
-        try:
-            states.append(newton(small.case, steps, lambda n: None))
-        except ArithmeticError:
-            return Finalist(f"does not converge at {steps} steps", Point(0))
-    error = np.linalg.norm(states[-1] - states[-2]) / np.linalg.norm(states[-1]) / 3
-    count = math.ceil(steps * math.sqrt(error / small.target))
-    marks = [time.perf_counter()]
-
-    def tick(n):
-        marks.append(time.perf_counter())
-        if n == 1:
-            raise OutOfTime
-
-    with contextlib.suppress(OutOfTime):
-        newton(large.case, count, tick)
-    seconds = marks[1] - marks[0] + count * (marks[2] - marks[1])
-    return Finalist("Crank–Nicolson", Point(count, seconds, extrapolated=True))
+    points = curve(run, effort, 1.4, large.target)
+    return {f"{name}, {kind if isinstance(kind, str) else kind[0]}": points} if points[1:] else {}
 
 
 def compare(name, quick, methods):
     build, full, size = CASES[name]
-    small = Trial(build, size, 1e-3 if name == "cylinder" else 1e-5)
-    large = small if quick else Trial(build, full, small.target)
-    rows = {}
-    if "fesplit" in methods:
-        run = partial(large.measure, ours)
-        point = large.search(run, 9 if name == "cylinder" else 5, 5, order=4, whole=False)
-        rows["fesplit"] = Finalist(f"tolerance {point.effort**-4:.1e}", point, run)
-    budget = 200 if name == "cylinder" else 60
+    convects = build(size).convects
+    small = Trial(build, size, 1e-3 if convects else 1e-5)
+    large, budget = small if quick else Trial(build, full, small.target), 300 if convects else 60
+    found = {
+        "fesplit": curve(partial(large.measure, ours), 9 if convects else 5, 1.4, large.target)
+    }
     if "IMEX" in methods:
-        orders = (3,) if name == "cylinder" else (2, 3, 4)
+        orders = (3,) if convects else (2, 3, 4)
         variants = {f"SBDF{k}": partial(Trial.imex, order=k) for k in orders}
-        rows["IMEX"] = best_peer(small, large, variants, budget)
+        found |= best_peer(small, large, variants, budget)
     if "TS" in methods:
         variants = {key: lambda trial, x=x: x for key, x in peers.ts_variants(small.case).items()}
-        rows["TS"] = best_peer(small, large, variants, budget)
-    if "Newton" in methods and not small.case.convects:
-        rows["Newton"] = newton_loop(small, large)
-    race(rows.values())
-    table = {key: {"variant": x.variant, **asdict(x.point)} for key, x in rows.items()}
-    if "fesplit" in rows:
-        table["fesplit"]["limit"] = limit(
-            name, size if quick else full, rows["fesplit"].point.effort
-        )
-    return table
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--methods", default="fesplit,IMEX,TS,Newton")
-    parser.add_argument("--quick", action="store_true", help="stay on the small meshes")
-    parser.add_argument("--out", type=Path, default=Path("results/bench"))
-    options = parser.parse_args()
-    if MPI.COMM_WORLD.size > 1:
-        parser.error("the peers run on one rank; start this without mpirun")
-    options.out.mkdir(parents=True, exist_ok=True)
-    for name in options.cases:
-        print(name, flush=True)
-        rows = compare(name, options.quick, options.methods.split(","))
-        (options.out / f"{name}.json").write_text(json.dumps(rows, indent=1))
-        for method, row in rows.items():
-            ratio = row["seconds"] / rows.get("fesplit", row)["seconds"]
-            error = "extrapolated" if row["extrapolated"] else f"error {row['error']:.1e}"
-            print(
-                f"  {method:8}{row['seconds']:9.2f} s {ratio:7.2f}×  {error}  {row['variant']}",
-                f"({row['limit']:.2f} s in products)" if "limit" in row else "",
-                flush=True,
-            )
+        found |= {f"TS {k}": x for k, x in best_peer(small, large, variants, budget).items()}
+    print(f"    {large.reference.size} unknowns without multipliers; {found}")
+    curves.store(name, large.target, found)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--methods", default="IMEX,TS")
+    parser.add_argument("--quick", action="store_true", help="stay on the small meshes")
+    options = parser.parse_args()
+    if MPI.COMM_WORLD.size > 1:
+        parser.error("the peers run on one rank; start this without mpirun")
+    for case_name in options.cases:
+        print(case_name, flush=True)
+        compare(case_name, options.quick, options.methods.split(","))

@@ -4,10 +4,10 @@ Both programs get the same mesh, the same stimulated cells, and cell models from
 The figure is the time at which the far corner is activated. `make bench-peers` installs the peer.
 """
 
-import argparse
 import ctypes
 import functools
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -16,6 +16,7 @@ from types import SimpleNamespace
 from mpi4py import MPI
 
 import beat
+import curves
 import gotranx
 import numpy as np
 import ufl
@@ -131,7 +132,7 @@ def compiled_scheme(name):
     return scheme
 
 
-def with_beat(name, step, compiled=False):
+def with_beat(name, step):
     """Strang splitting and the generalised Rush–Larsen method, as in its own template."""
     (box, t, stimulus), (model, _, parameters) = slab(name), cell_model(name)
     pde = beat.MonodomainModel(time=t, mesh=box, M=DIFFUSION, I_s=stimulus)
@@ -140,7 +141,7 @@ def with_beat(name, step, compiled=False):
         v_pde=pde.state,
         init_states=model["init_state_values"](),
         parameters=parameters,
-        fun=compiled_scheme(name) if compiled else model["generalized_rush_larsen"],
+        fun=compiled_scheme(name),
         num_states=len(model["state"]),
         v_index=model["state"]["V"],
     )
@@ -154,21 +155,29 @@ def with_beat(name, step, compiled=False):
     raise RuntimeError("The far corner was never activated.")
 
 
+def curve(program, name, settings):
+    """Return the activation time and the processor time for each setting."""
+    runs = []
+    for setting in settings:
+        began = time.process_time()
+        runs.append((1 / setting, program(name, setting), time.process_time() - began))
+        print(f"    {name}, {setting:g}: {runs[-1][1]:.3f} ms in {runs[-1][2]:.1f} s", flush=True)
+    return runs
+
+
+def errors(runs, limit):
+    return [(effort, abs(value / limit - 1), seconds) for effort, value, seconds in runs]
+
+
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(MODELS))
-    parser.add_argument("--tolerances", type=float, nargs="*", default=[3e-2, 1e-2, 1e-3])
-    parser.add_argument("--steps", type=float, nargs="*", default=[0.05, 0.025, 0.0125, 0.00625])
-    options = parser.parse_args()
-    for name in options.models:
-        compiled_scheme(name)
-        programs = {
-            "fesplit": (with_fesplit, options.tolerances),
-            "fenicsx-beat with C": (functools.partial(with_beat, compiled=True), options.steps),
-            "fenicsx-beat with NumPy": (with_beat, options.steps[:1]),
-        }
-        for label, (program, settings) in programs.items():
-            for setting in settings:
-                began = time.process_time()
-                activation, seconds = program(name, setting), time.process_time() - began
-                print(f"{name}, {label}, {setting:g}: {activation:.3f} ms in {seconds:.1f} s")
+    for model in sys.argv[1:] or MODELS:
+        compiled_scheme(model)
+        with_fesplit(model, 0.5)  # This compiles.
+        *ours, converged = curve(with_fesplit, model, [0.5, 0.3, 0.1, 3e-2, 1e-3])
+        theirs = curve(with_beat, model, 0.05 / 2 ** np.arange(4))
+        # Its values converge geometrically, so Aitken's method gives their limit.
+        a, b, c = (value for _, value, _ in theirs[-3:])
+        limit = c - (c - b) ** 2 / (c - 2 * b + a)
+        print(f"    limits: {converged[1]:.3f} ms and {limit:.3f} ms")
+        found = {"fesplit": errors(ours, converged[1]), "fenicsx-beat": errors(theirs, limit)}
+        curves.store(f"cardiac slab, {model}", 5e-3, found)

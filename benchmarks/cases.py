@@ -1,12 +1,15 @@
 """The problems of the benchmark, stated once for fesplit and for its peers."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -20,7 +23,7 @@ class Case:
 
     `reaction` takes the fields in UFL. `rate` and `slopes` give f and its Jacobian in NumPy, on
     arrays (components, nodes). `held` marks nodes whose first field is amplitude(t) · initial
-    `profile`.
+    `profile`. With `conserving`, the right side is −Δ of the above, as in Cahn–Hilliard's equation.
     """
 
     fields: list[fem.Function]
@@ -36,6 +39,7 @@ class Case:
     conserved: bool = False
     solenoidal: bool = False
     convects: bool = False
+    conserving: bool = False
     initial: list = field(init=False)
 
     def __post_init__(self):
@@ -66,6 +70,17 @@ class Case:
         stiffness = viscosity * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
         if self.convects:
             stiffness += ufl.dot(ufl.grad(w) * u, v) * ufl.dx(degree=5)
+        if self.conserving:
+            potential = fem.Function(u.function_space, name="potential")
+            laplacian = ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
+            nodal = ufl.dx(scheme="vertex", degree=1)
+            return fesplit.Problem(
+                [u, potential],
+                mass={potential: 0},
+                stiffness={(u, potential): laplacian, (potential, u): -stiffness, potential: 1},
+                source={potential: -self.reaction(u)[0] * v * nodal},
+                lumped=True,
+            )
         rates = self.reaction(*self.fields) if self.reaction else []
         return fesplit.Problem(
             self.fields,
@@ -76,10 +91,41 @@ class Case:
         )
 
 
-def allen_cahn(cells):
+@cache
+def meshed(edges, size):
+    """Return gmsh's points and simplices for a box, whose x may have inner edges too."""
+    import gmsh
+
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    shapes, top, across = gmsh.model.occ, len(edges), [x[-1] for x in edges[1:]]
+    add = shapes.addRectangle if top == 2 else shapes.addBox
+    layers = [(top, add(a, 0, 0, b - a, *across)) for a, b in itertools.pairwise(edges[0])]
+    shapes.fragment(layers, [])
+    shapes.synchronize()
+    for limit in ("Min", "Max"):
+        gmsh.option.setNumber(f"Mesh.MeshSize{limit}", size)
+    gmsh.model.mesh.generate(top)
+    (numbers, points, _), (cells,) = gmsh.model.mesh.getNodes(), gmsh.model.mesh.getElements(top)[2]
+    gmsh.finalize()
+    points = points.reshape(-1, 3)[np.argsort(numbers), :top]
+    return np.ascontiguousarray(points), cells.astype(np.int64).reshape(-1, top + 1) - 1
+
+
+def box(side, cells, unstructured, dimension=2):
+    """A square or a cube, with about so many cells along a side."""
+    if not unstructured:
+        return mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [side, side]], [cells, cells])
+    points, simplices = meshed(((0, side),) * dimension, side / cells)
+    shape = "triangle" if dimension == 2 else "tetrahedron"
+    element = basix.ufl.element("Lagrange", shape, 1, shape=(dimension,))
+    return mesh.create_mesh(MPI.COMM_SELF, simplices, element, points)
+
+
+def allen_cahn(cells, unstructured=False):
     """Two circles with a conserved mass; the interfaces start too wide, and sharpen."""
     eps = 0.01
-    square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
+    square = box(1, cells, unstructured)
     u = fem.Function(fem.functionspace(square, ("Lagrange", 1)), name="u")
     circles = ((0.27, 0.15), (0.65, 0.22))
     u.interpolate(
@@ -121,7 +167,7 @@ def oregonator_reaction(u, v):
 
 def oregonator(cells):
     """A wave with a refractory tail runs into a disc where the activator is held at rest."""
-    square = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [4, 4]], [cells, cells])
+    square = box(4, cells, unstructured=True)
     space = fem.functionspace(square, ("Lagrange", 1))
     # DOLFINx tells the blocks of a Newton system apart by their spaces.
     u, v = fem.Function(space, name="u"), fem.Function(space.clone(), name="v")
@@ -156,9 +202,7 @@ def trapping_slopes(y):
 
 def trapping(cells):
     """A gas enters a square through a part of one side, and traps take up most of it at once."""
-    space = fem.functionspace(
-        mesh.create_unit_square(MPI.COMM_WORLD, cells, cells), ("Lagrange", 1)
-    )
+    space = fem.functionspace(box(1, cells, unstructured=True), ("Lagrange", 1))
     return Case(
         [fem.Function(space, name="u"), fem.Function(space.clone(), name="s")],
         end=1.0,
@@ -170,6 +214,23 @@ def trapping(cells):
         held=lambda x: (x[0] == 0) & (x[1] <= 0.5),
         profile=lambda x: np.ones(x.shape[1]),
         amplitude=lambda t: 1 - np.exp(-20 * t),
+    )
+
+
+def cahn_hilliard(cells):
+    """A mixture separates in a cube, which is about 2.5 cells wide for each unit of length."""
+    cube = box(cells / 2.5, cells, unstructured=True, dimension=3)
+    u = fem.Function(fem.functionspace(cube, ("Lagrange", 1)), name="u")
+    waves = np.random.default_rng(0).normal(0, 0.5, (12, 4))
+    u.interpolate(lambda x: 0.1 * np.cos(waves[:, :3] @ x + 9 * waves[:, 3:]).sum(axis=0))
+    return Case(
+        [u],
+        end=10.0,
+        viscosity=1.0,
+        reaction=lambda u: [u - u**3],
+        rate=lambda y: y - y * y * y,
+        lumped=True,
+        conserving=True,
     )
 
 
@@ -200,10 +261,10 @@ def stokes(cells, viscosity=0.02):
     """Pulsed flow from rest through a channel of length 2, past a block, with quadratic drag."""
     dimension, drag = len(cells), 2.0
     create = mesh.create_rectangle if dimension == 2 else mesh.create_box
-    box = create(
+    duct = create(
         MPI.COMM_WORLD, np.array([[0, 0, 0], [2, 1, 1]], float)[:, :dimension], list(cells)
     )
-    u = fem.Function(fem.functionspace(box, ("Lagrange", 2, (dimension,))), name="u")
+    u = fem.Function(fem.functionspace(duct, ("Lagrange", 2, (dimension,))), name="u")
 
     def held(x):
         across = np.abs(x[1:dimension] - 0.5).max(axis=0)
@@ -234,10 +295,11 @@ def stokes(cells, viscosity=0.02):
 
 # For each case: its builder, the full size, and the small one.
 CASES = {
-    "allen-cahn": (allen_cahn, 512, 100),
-    "oregonator": (oregonator, 316, 48),
-    "trapping": (trapping, 316, 48),
-    "stokes-2d": (stokes, (184, 96), (24, 12)),
-    "stokes-3d": (stokes, (28, 12, 12), (8, 6, 6)),
-    "cylinder": (cylinder, "meshes/cylinder.msh", "tests/data/cylinder-coarse.msh"),
+    "Allen–Cahn": (partial(allen_cahn, unstructured=True), 340, 100),
+    "Oregonator": (oregonator, 260, 48),
+    "trapping": (trapping, 260, 48),
+    "Stokes 2D": (stokes, (136, 72), (24, 12)),
+    "Stokes 3D": (stokes, (24, 12, 12), (8, 6, 6)),
+    "Cahn–Hilliard 3D": (cahn_hilliard, 24, 8),
+    "vortex shedding": (cylinder, "meshes/cylinder.msh", "tests/data/cylinder-coarse.msh"),
 }

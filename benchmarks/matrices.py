@@ -1,6 +1,7 @@
 """The matrices and solvers that the peers share. They run on one rank."""
 
 from collections import Counter
+from types import SimpleNamespace
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -26,6 +27,42 @@ def as_petsc(matrix):
     return PETSc.Mat().createAIJ(matrix.shape, csr=csr)
 
 
+def choose(pc, name, dimension):
+    """Set a preconditioner; BoomerAMG gets the settings that its manual advises for speed."""
+    pc.setType(name)
+    if name == "hypre":
+        options = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "no_CF": True}
+        options |= {
+            "relax_type_down": "l1-Gauss-Seidel",
+            "relax_type_up": "backward-l1-Gauss-Seidel",
+        }
+        options["strong_threshold"] = 0.5 if dimension == 3 else 0.25
+        pc.setOptionsPrefix("peer_")
+        for key, value in options.items():
+            PETSc.Options("peer_pc_hypre_boomeramg_")[key] = value
+        pc.setFromOptions()
+
+
+def cycle(matrix, dimension):
+    """Return the function that applies one cycle of BoomerAMG."""
+    pc = PETSc.PC().create(MPI.COMM_SELF)
+    pc.setOperators(operator := as_petsc(matrix))
+    choose(pc, "hypre", dimension)
+    x, b = operator.createVecs()
+
+    def apply(values):
+        b.array[:] = values
+        pc.apply(b, x)
+        return x.array_r
+
+    return apply
+
+
+def own(pc, apply):
+    pc.setType("python")
+    pc.setPythonContext(SimpleNamespace(apply=lambda pc, x, y: y.setArray(apply(x.array_r))))
+
+
 def held_nodes(case, space):
     points = space.tabulate_dof_coordinates().T
     nodes = np.flatnonzero(case.held(points.round(11))) if case.held else np.zeros(0, int)
@@ -44,6 +81,7 @@ class Matrices:
         self.case, self.start = case, case.state()
         space = case.fields[0].function_space
         mesh, width, count = space.mesh, space.dofmap.bs, self.start.shape[1]
+        self.dimension = mesh.topology.dim
         scalar = fem.functionspace(mesh, ("Lagrange", 2)) if width > 1 else space
         w, v = ufl.TrialFunction(scalar), ufl.TestFunction(scalar)
         mass = assemble(w * v * ufl.dx)
@@ -61,6 +99,9 @@ class Matrices:
         self.mass, self.stiffness = (
             sp.block_diag([x] * width, "csr") if width > 1 else x for x in (mass, laplacian)
         )
+        if case.conserving:
+            self.laplacian, self.lumps = laplacian / case.viscosity, mass.diagonal()
+            self.stiffness = self.laplacian @ sp.diags_array(1 / self.lumps) @ laplacian
         if case.solenoidal:
             q = ufl.TestFunction(fem.functionspace(mesh, ("Lagrange", 1)))
             matrix = dolfinx.fem.petsc.assemble_matrix(
@@ -71,6 +112,7 @@ class Matrices:
             rows.data[abs(rows.data) < 1e-14 * abs(rows.data).max()] = 0
             rows.eliminate_zeros()
             rows = rows[:, self.order]
+            self.volumes = fem.assemble_vector(fem.form(q * ufl.dx)).array
             self.stiffness = sp.block_array([[self.stiffness, rows.T], [rows, None]], format="csr")
             self.mass = sp.block_diag([self.mass, sp.csr_array((rows.shape[0],) * 2)], "csr")
             self.free = np.concatenate([self.free, abs(rows) @ self.free > 1e-14])
@@ -91,6 +133,7 @@ class Matrices:
         result = np.zeros(len(y))
         if self.case.rate:
             f = self.case.rate(self.fields(y))
+            f = self.laplacian @ f[0] / self.lumps if self.case.conserving else f
             self.fields(result)[:] = f - self.weights @ f[0] if self.case.conserved else f
         return result
 
@@ -129,7 +172,7 @@ class Matrices:
     def solver(self, shift, kind, y=None):
         """Return the solve with shift · M + K, plus the derivative of the rest at y if it is given.
 
-        `kind` is "mumps", "cholesky", or CG's preconditioner with its tolerance.
+        `kind` is "mumps", "cholesky", or a Krylov method's preconditioner with its tolerance.
         """
         (matrix, lifting), size, inner = self._inner(shift, y), self.size, np.flatnonzero(self.free)
         reacts = y is not None and not self.case.convects
@@ -140,7 +183,7 @@ class Matrices:
             matrix.setdiag(matrix.diagonal() - (lumps * nodal)[inner])
         elif reacts:
             matrix = matrix - self.mass @ sp.diags_array(nodal)
-        ksp = self._ksp(as_petsc(matrix), kind, symmetric=y is None or self.case.lumped)
+        ksp = self._ksp(matrix, shift, kind, symmetric=y is None or self.case.lumped)
         x, b = ksp.getOperators()[0].createVecs()
         inner = slice(None) if self.free.all() else inner
 
@@ -167,10 +210,29 @@ class Matrices:
 
         return solve
 
-    def _ksp(self, operator, kind, symmetric):
+    def _split(self, pc, matrix, shift, velocity):
+        """Set up a block triangular PCFIELDSPLIT, with Cahouet and Chabard's Schur complement."""
+        count = int(self.free[: self.diffusing].sum())
+        parts = np.split(np.arange(matrix.shape[0], dtype=PETSc.IntType), [count])
+        sets = (PETSc.IS().createGeneral(x, comm=MPI.COMM_SELF) for x in parts)
+        pc.setFieldSplitIS(*zip("up", sets, strict=True))
+        pc.setFieldSplitType(PETSc.PC.CompositeType.SCHUR)
+        pc.setFieldSplitSchurFactType(PETSc.PC.FieldSplitSchurFactType.LOWER)
+        pc.setUp()
+        rows, masses = matrix[count:, :count], self.mass.diagonal()[self.free][:count]
+        poisson = cycle(rows @ sp.diags_array(1 / masses) @ rows.T, self.dimension)
+        viscous = self.case.viscosity / self.volumes[self.free[self.diffusing :]]
+        first, second = pc.getFieldSplitSubKSP()
+        for ksp in (first, second):
+            ksp.setType("preonly")
+        choose(first.getPC(), velocity, self.dimension)
+        own(second.getPC(), lambda x: -shift * poisson(x) - viscous * x)
+
+    def _ksp(self, matrix, shift, kind, symmetric):
+        operator = as_petsc(matrix)
         if (
             not isinstance(kind, str)
-            and kind[0] == "gamg"
+            and kind[0] == "hypre"
             and work["setups"] % 15
             and hasattr(self, "_kept")
         ):
@@ -188,7 +250,18 @@ class Matrices:
         else:
             ksp.setType("cg" if symmetric else "gmres")
             ksp.setTolerances(rtol=kind[1], max_it=1000)
-            pc.setType("ilu" if kind[0] == "icc" and not symmetric else kind[0])
+            if kind[0].startswith("fieldsplit"):
+                ksp.setType("gmres")
+                ksp.setGMRESRestart(100)
+                pc.setType("fieldsplit")
+                self._split(pc, matrix, shift, kind[0].split()[-1])
+            elif kind[0] == "squared hypre":
+                # Pearson and Wathen's: a M + K M⁻¹ K is close to (√a M + K) M⁻¹ (√a M + K).
+                root = shift**0.5 * self.mass + self.case.viscosity**0.5 * self.laplacian
+                half = cycle(root, self.dimension)
+                own(pc, lambda x: half(self.lumps * half(x)))
+            else:
+                choose(pc, "ilu" if kind[0] == "icc" and not symmetric else kind[0], self.dimension)
         if kind == "cholesky":
             # PETSc's own factors more slowly than MUMPS, and solves faster.
             pc.setFactorOrdering("metisnd")

@@ -157,6 +157,10 @@ def ts_variants(case):
 
 def solvers(case):
     """The candidates among the linear solvers."""
-    if case.solenoidal:
+    if case.convects:
         return ["mumps"]
-    return [("jacobi", 1e-2), ("icc", 1e-2), ("icc", 1e-3), ("gamg", 1e-2), "cholesky"]
+    if case.solenoidal:
+        return ["mumps", ("fieldsplit with hypre", 1e-3), ("fieldsplit with icc", 1e-3)]
+    if case.conserving:
+        return [("squared hypre", 1e-2), ("jacobi", 1e-2), ("icc", 1e-2), "mumps"]
+    return [("jacobi", 1e-2), ("icc", 1e-2), ("icc", 1e-3), ("hypre", 1e-2), "cholesky"]

@@ -8,6 +8,7 @@ import time
 
 from mpi4py import MPI
 
+import curves
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -16,7 +17,7 @@ from scipy.integrate import solve_ivp
 
 import fesplit
 
-DIFFUSION, END, TARGETS = 0.02, 10, (1e-3, 1e-5)
+DIFFUSION, END = 0.02, 10
 
 
 def with_fesplit(cells, tolerance):
@@ -61,23 +62,21 @@ def with_scipy(cells, tolerance):
 
 def curve(program, cells, exact):
     """Return the error and the least of three times, for each tolerance."""
-    rows = []
+    points = []
     for tolerance in 10.0 ** -np.arange(1.5, 8):
         times = []
         for _ in range(3):
             began = time.perf_counter()
             found = program(cells, tolerance)
             times.append(time.perf_counter() - began)
-        rows.append((np.abs(found - exact).max() / np.abs(exact).max(), min(times)))
-    return np.array(sorted(rows))
+        points.append(
+            (1 / tolerance, np.abs(found - exact).max() / np.abs(exact).max(), min(times))
+        )
+    return points
 
 
 if __name__ == "__main__":
     for cells in (100, 1000):
-        exact = with_scipy(cells, 1e-12)
-        ours, theirs = (
-            np.exp(np.interp(np.log(TARGETS), *np.log(curve(program, cells, exact)).T))
-            for program in (with_fesplit, with_scipy)
-        )
-        for target, own, other in zip(TARGETS, ours, theirs, strict=True):
-            print(f"{cells} cells, {target:g}: {own:.3f} s; SciPy over fesplit {other / own:.2f}")
+        exact, programs = with_scipy(cells, 1e-12), {"fesplit": with_fesplit, "SciPy": with_scipy}
+        found = {name: curve(program, cells, exact) for name, program in programs.items()}
+        curves.store(f"Brusselator on {cells} cells", 1e-5, found)

@@ -1,0 +1,6 @@
+name: festim
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - festim=2.1
