@@ -6,7 +6,7 @@ endif
 # Make looks up plain commands on the PATH that it started with; `env` uses the one above.
 PY = env python
 
-.PHONY: setup demo test test-all verify lint bench bench-quick bench-peers package docker lock
+.PHONY: setup demo test test-all verify lint docs bench bench-quick bench-peers package docker lock
 
 setup:
 	@sh scripts/setup.sh "$(VENV)"
@@ -33,6 +33,11 @@ lint: setup
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 	env lint-imports
+
+docs: setup
+	$(PY) docs/generate.py
+	$(PY) -m sphinx --quiet --fail-on-warning --nitpicky --fresh-env -c docs . build/site
+	cp build/site/README.html build/site/index.html
 
 bench bench-quick: export OMP_NUM_THREADS = 1
 bench-quick: MODE = --quick

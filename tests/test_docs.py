@@ -4,19 +4,25 @@ import re
 import shlex
 import shutil
 
+import generate
 import pytest
 from support import ROOT, WORLD, command, on_first_rank
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+import fesplit
+
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text())
 
 
-def with_blocks(language):
-    pages = [page for page in PAGES if blocks(page, language)]
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+def commands(page):
+    return re.findall(r"(?m)^(?:mpirun -n \d )?fesplit (.*)", "\n".join(blocks(page, "sh")))
+
+
+def has_examples(page):
+    return blocks(page, "python") or blocks(page, "toml") or commands(page)
 
 
 @pytest.fixture
@@ -26,25 +32,27 @@ def workplace(folder, monkeypatch):
     return folder
 
 
-@with_blocks("python")
+@pytest.mark.parametrize("page", filter(has_examples, PAGES), ids=lambda page: page.name)
 @pytest.mark.slow
-def test_the_python_of_a_page_prints_what_its_comments_say(page, workplace, capsys):
-    code = "\n".join(blocks(page, "python"))
-    exec(compile(code, str(page), "exec"), {"__name__": "manual"})
-    promised = re.findall(r"(?m)^\s*print\(.*\)  # (.+)$", code)
-    assert promised
-    assert WORLD.bcast(capsys.readouterr().out).splitlines() == promised
-
-
-@with_blocks("toml")
-@pytest.mark.slow
-def test_the_case_of_a_page_runs_with_the_commands_there(page, workplace, capsys):
+def test_the_examples_of_a_page_run_and_print_what_their_comments_say(page, workplace, capsys):
+    if code := "\n".join(blocks(page, "python")):
+        exec(compile(code, str(page), "exec"), {"__name__": "manual"})
+        promised = re.findall(r"(?m)^\s*print\(.*\)  # (.+)$", code)
+        assert promised
+        assert WORLD.bcast(capsys.readouterr().out).splitlines() == promised
     for text in blocks(page, "toml"):
-        on_first_rank((workplace / re.match(r"# (\S+\.toml)", text)[1]).write_text, text)
-    lines = re.findall(r"(?m)^(?:mpirun -n \d )?fesplit (.*)", "\n".join(blocks(page, "sh")))
-    assert lines
-    for line in lines:
-        assert command(capsys, *shlex.split(line, comments=True)).out
+        name = re.match(r"# (\S+\.toml)", text)[1]
+        assert any(name in line for line in commands(page))
+        on_first_rank((workplace / name).write_text, text)
+    for line in commands(page):
+        printed = command(capsys, *shlex.split(line, comments=True)).out
+        assert printed and line.partition("# prints ")[2] in printed
+
+
+def test_the_reference_is_that_of_the_present_source():
+    assert sorted(" ".join(generate.GROUPS.values()).split()) == sorted(fesplit.__all__)
+    for path, text in generate.pages().items():
+        assert path.read_text() == text, "Run `make docs`."
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -15,7 +15,7 @@ def test_each_public_name_loads_and_is_documented():
     manual = (ROOT / "docs/api.md").read_text()
     for name in fesplit.__all__:
         assert inspect.getdoc(getattr(fesplit, name))
-        assert f"`{name}" in manual
+        assert f"### {name}\n" in manual
 
 
 def test_the_options_agree_between_types_defaults_docstring_and_manual():

@@ -1,4 +1,4 @@
-"""The keys of a case file; docs/case-files.md explains them."""
+"""The keys of a case file; docs/keys.md is generated from their descriptions."""
 
 from typing import Annotated, Any, Literal
 
@@ -90,18 +90,19 @@ class MeshTable(Table):
     cell_tags: str | None = _key("A separate file of cell tags")
     facet_tags: str | None = _key("A separate file of facet tags")
     shape: Annotated[Literal["interval", "rectangle", "box"] | None, _Folded] = _key(
-        "In place of a file"
+        "A built-in mesh, in place of a file. Its sides are `left` and `right` in x, `bottom` and "
+        "`top` in y, and `back` and `front` in z"
     )
     cells: Annotated[
         list[Value] | None, BeforeValidator(_listed, json_schema_input_type=_Tensor)
     ] = _key("The number of cells in each direction, or in each of its stretches")
     bounds: list[list[Scalar]] | None = _key(
-        "The ends of each direction's stretches; by default [0, 1]"
+        "For each direction its two ends, by default `[0, 1]`, or the ends of all its stretches"
     )
     refine: Integer = _key("How often to halve the cells", 0, ge=0, le=30)
     cell: Annotated[
         Literal["triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None, _Folded
-    ] = _key("The kind of cell")
+    ] = _key("The kind of cell in a built-in mesh; by default a simplex")
 
 
 class ModelTable(Table):
@@ -109,8 +110,8 @@ class ModelTable(Table):
 
     axisymmetric: bool = _key("Whether x is the radius and y the axis", False)
     spherical: bool = _key("Whether x is the radius of a sphere, in 1D", False)
-    seed: Integer = _key("That of random()", 0)
-    lumped: bool = _key("Whether to lump the mass", False)
+    seed: Integer = _key("The seed of `random`", 0)
+    lumped: bool = _key("Whether to replace the mass matrix by its row sums", False)
     right_inverse: Annotated[Literal["orthogonal", "harmonic"], _Folded] = _key(
         "How a constraint's force spreads", "orthogonal"
     )
@@ -121,7 +122,8 @@ class DataTable(Table):
 
     file: str | None = _key("A CSV file, relative to the case file")
     columns: list[int | str] | None = _key(
-        "Two headings, or numbers from 1; a fit takes a third for standard deviations"
+        "Two headings, or numbers from 1; by default the first two columns. Readings for a fit may "
+        "have a third, with standard deviations"
     )
     decimal: Literal[".", ","] | None = _key("The decimal mark, if the file leaves it open")
     points: list[list[Scalar]] | None = _key("In place of a file: pairs [argument, value]")
@@ -137,46 +139,65 @@ class Earlier(Table):
 class Placed(Table):
     """The keys that name a part of the mesh."""
 
-    on: Scalars = _key("Groups of the mesh, by name or number")
-    where: Scalar | None = _key("In place of `on`: a condition on x, y and z")
+    on: Scalars = _key("One group of the mesh or several, by name or number")
+    where: Scalar | None = _key('In place of `on`: a condition such as `"0.5 <= x <= 0.7"`')
     dimension: Integer | None = _key("Chooses among groups that share a name or number")
 
 
 class FieldTable(Placed):
-    """density (u' + advection·∇u) − div(diffusion ∇u) + div(flux) = linear + reaction + source"""
+    """An unknown, with the terms of its equation. By default it lives on the whole mesh."""
 
-    degree: Integer = _key("That of the Lagrange element", 1, ge=1, le=8)
+    degree: Integer = _key("The degree of the Lagrange element, 1 to 8", 1, ge=1, le=8)
     vector: bool = _key("Whether it has a component for each direction", False)
-    lumped_unknown: bool = _key("Whether it is one number for the whole mesh", False)
-    density: Value = _key("It may depend on fields and time; 0 makes the field algebraic", 1)
+    lumped_unknown: bool = _key(
+        "Whether it is one number. Its terms are then totals, which may hold `integral()`, and it "
+        "takes only `density`, `storage`, `linear`, `reaction`, `source` and `initial`",
+        False,
+    )
+    density: Value = _key("The factor of the time derivative; 0 makes the field algebraic", 1)
     storage: Value = _key("A stored quantity, whose time derivative replaces density · u'")
-    diffusion: Value = _key("A scalar or a matrix, which may contain fields", 0)
-    advection: Value = _key("A velocity, which may be a field")
+    diffusion: Value = _key(
+        "A scalar or a matrix. A list gives one value to each component of a vector field, or to "
+        "each direction of a scalar one",
+        0,
+    )
+    advection: Value = _key("The velocity that carries it, which may be a field, or this field itself")
     stabilised: bool = _key(
-        "Whether to stabilise convection and buoyancy",
+        "Whether to stabilise convection and buoyancy; also spelled `stabilized`",
         False,
         validation_alias=AliasChoices("stabilised", "stabilized"),
     )
     flux: Value = _key("A vector; for a vector field, a matrix with a row for each component")
-    linear: dict[str, Value] = _key("The factor of each field", {})
-    reaction: Value = _key("An expression of the fields", 0)
-    source: Value = _key("It may contain fields and their gradients", 0)
+    linear: dict[str, Value] = _key("Linear terms, as the factor of each field: `{ v = -2 }`", {})
+    reaction: Value = _key("A rate; the fastest place for terms among fields of one degree and part", 0)
+    source: Value = _key("Any further term on the right side", 0)
     initial: Annotated[
         Any, PlainValidator(_initial, json_schema_input_type=Earlier | _ByRegion)
-    ] = _key("An expression, or { from = FOLDER }", 0)
+    ] = _key(
+        'The initial value. `{ from = "results/first" }` takes the last frame of an earlier run, '
+        "also from another mesh, and a further key `field` names another field there",
+        0,
+    )
 
 
 class BoundaryTable(Placed):
-    """Prescribes (diffusion ∇u − flux) · n, less the pressure."""
+    """What enters a field, by default through its whole boundary.
 
-    field: str | None = _key("Needed if there are several")
-    influx: Value = _key("What enters a scalar field through a unit of area")
+    That is (diffusion ∇u − flux) · n, less the pressure. Where nothing is given, it is zero.
+    """
+
+    field: str | None = _key("The field's name; needed if there are several")
+    influx: Value = _key('What enters a scalar through a unit of area, as in `"h*(T_air - T)"`')
     traction: Value = _key("The force on a unit of area, for a vector field")
     origin: str | None = _key("The field that loses what this one gains", alias="from")
 
 
 class ConstraintTable(Placed):
-    """A constraint, whose multiplier takes its name."""
+    """A constraint, whose multiplier takes its name.
+
+    `dirichlet` and `slip` hold on the field's whole boundary by default. `periodic` takes
+    `directions`, or two sides as `on`.
+    """
 
     type: Annotated[
         Literal[
@@ -191,45 +212,49 @@ class ConstraintTable(Placed):
         ],
         _Folded,
     ] = _key("Its kind", ...)
-    field: str | None = _key("Needed if there are several")
-    value: Value = _key('For an integral, "initial" keeps the initial value', 0)
-    weight: Value = _key('That of an integral; "normal" gives a flow rate', 1)
+    field: str | None = _key("The field's name; needed if there are several")
+    value: Value = _key(
+        'The prescribed value. For an integral, `"initial"` keeps the initial one. For a coupling, '
+        "it is an expression of the other field",
+        0,
+    )
+    weight: Value = _key('The weight in an integral; `"normal"` gives a flow rate', 1)
     component: Integer | None = _key("One component of a vector, counted from 0")
-    priority: Integer = _key("Which prescribed value wins a shared node", 0)
-    directions: Annotated[list[str] | None, _Listed] = _key('The periodic ones, such as "xy"')
+    priority: Integer = _key("At a shared node, the value of higher priority holds", 0)
+    directions: Annotated[list[str] | None, _Listed] = _key('The periodic directions, such as `"xy"`; by default all')
     to: str | None = _key("The other field of a coupling")
     offset: Value = _key("The difference that a coupling keeps", 0)
     lower: Value = _key("The lower limit of bounds")
-    upper: Value = _key("The upper one")
+    upper: Value = _key("The upper limit of bounds")
 
 
 class SourceTable(Table):
     """A source at one point."""
 
-    field: str | None = _key("Needed if there are several")
+    field: str | None = _key("The field's name; needed if there are several")
     at: Annotated[list[Scalar], _Listed] = _key("The point, which may move with t", ...)
     rate: Value = _key("The amount in a unit of time", ...)
 
 
 class TimeTable(Table):
-    """The interval and the method."""
+    """The interval and the method. The Python function `solve` has the same options."""
 
     end: Scalar = _key('The end time, or "steady"', ...)
     start: Scalar = _key("The start time", 0)
     step: Scalar | None = _key("The longest step, in place of a tolerance")
     max_step: Scalar | None = _key("The longest step under a tolerance")
     tolerance: Scalar | None = _key("The relative error to aim for; by default 1e-4")
-    absolute_tolerance: dict[str, Scalar] | Scalar | None = _key("The error to aim for near zero")
-    reaction_tolerance: Scalar | None = _key("That of the pointwise ODEs")
-    stops: Annotated[list[Scalar], _Listed] = _key("Further times for steps to end on", [])
+    absolute_tolerance: dict[str, Scalar] | Scalar | None = _key("The error to aim for near zero: a number, or a table by field")
+    reaction_tolerance: Scalar | None = _key("The tolerance of the ODEs at the nodes")
+    stops: Annotated[list[Scalar], _Listed] = _key("Times at which data jump, beside those that fesplit finds", [])
     steady: Scalar | None = _key("Ends the run once the fields change more slowly than this")
     scheme: Annotated[
         Literal["multistep", "lie", "lie-reversed", "strang", "strang-reversed"] | None, _Folded
-    ] = _key("The stepper")
+    ] = _key("The method in time")
     order: Integer | None = _key("The highest order of the multistep stepper")
     correction: Annotated[
         Literal["auto", "none", "state", "constraint", "lift", "flow"] | None, _Folded
-    ] = _key("That of a splitting")
+    ] = _key("The correction of a splitting")
     linear: Annotated[Literal["euler", "sdirk2", "crank-nicolson", "exact"] | None, _Folded] = _key(
         "The linear flow of a splitting"
     )
@@ -242,11 +267,11 @@ class MonitorTable(Placed):
     """A number, or a profile, to record."""
 
     integral: Scalar | None = _key("An expression to integrate")
-    value: Scalar | None = _key("An expression to take `at` a point or `along` a line, or a number")
+    value: Scalar | None = _key("An expression to take `at` a point or `along` a line; one of lumped unknowns needs neither")
     maximum: Scalar | None = _key("An expression whose largest nodal value to take")
     minimum: Scalar | None = _key("An expression whose smallest nodal value to take")
-    force: str | None = _key("A constraint whose nodal forces to sum")
-    component: Integer | None = _key("That of a force, counted from 0")
+    force: str | None = _key("A constraint's name: the force on that wall, or the flux out through it")
+    component: Integer | None = _key("The component of a force, counted from 0")
     at: Scalars = _key("A point")
     along: list[Annotated[list[Scalar], _Listed]] | None = _key("The ends of a line")
     points: Integer = _key("The number of samples along it", 101)
@@ -256,25 +281,25 @@ class MonitorTable(Placed):
 class OutputTable(Table):
     """What is written, and when."""
 
-    every: Scalar | None = _key("The time between reported states")
+    every: Scalar | None = _key("The time between reported states; by default each step is reported")
     checkpoint_every: Scalar | None = _key("The time between checkpoints")
     format: Annotated[Literal["pvd", "vtkhdf", "vtx"], _Folded] = _key(
-        "That of the time series", "pvd"
+        "The format of the frames", "pvd"
     )
 
 
 class FitTable(Table):
     """What `fesplit fit` adjusts, and to what."""
 
-    parameters: Annotated[list[str], _Listed] = _key("They start from [parameters]", ...)
+    parameters: Annotated[list[str], _Listed] = _key("The names of those to fit, which start from `[parameters]`", ...)
     data: dict[str, str] = _key("For each monitor, the table of its readings", ...)
 
 
 class CaseFile(Table):
     """A fesplit case."""
 
-    version: Integer = _key("That of the format", FORMAT)
-    parameters: dict[str, Scalar] = _key("Named numbers", {})
+    version: Integer = _key("The version of the file's format", FORMAT)
+    parameters: dict[str, Scalar] = _key("Named numbers, or expressions of each other", {})
     definitions: dict[str, Value] = _key("Named expressions", {})
     tables: dict[str, DataTable] = {}
     mesh: MeshTable
@@ -287,4 +312,4 @@ class CaseFile(Table):
     monitors: dict[str, MonitorTable] = {}
     output: OutputTable = Field(default_factory=OutputTable)
     fit: FitTable | None = None
-    petsc_options: dict[str, bool | int | float | str] = _key("Without the prefix fesplit_", {})
+    petsc_options: dict[str, bool | int | float | str] = _key("Options for the linear solvers, without the prefix `fesplit_`", {})

@@ -28,26 +28,37 @@ class _Parser(argparse.ArgumentParser):
             super()._print_message(message, file)
 
 
-def _parser() -> argparse.ArgumentParser:
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the command line."""
     parser = _Parser(
         prog="fesplit",
-        description="Corrected splitting for constrained diffusion-reaction systems.",
-        epilog="All commands run under mpirun. Exit status: 0 done, 2 bad input, 1 failed run.",
+        description="Solves diffusion, reaction and flow under constraints, by finite elements.",
+        epilog="All commands run under mpirun. The exit status is 0 when done, 2 for bad input, "
+        "and 1 for a failed run.",
     )
     parser.add_argument("--version", action="version", version=f"fesplit {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def add(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    def add(name: str, summary: str, more: str = "") -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=summary, description=summary, epilog=more, allow_abbrev=False
+        )
 
     run = add("run", "solve a case file")
     check = add("check", "validate a case file, and say how it is understood")
-    converge = add("converge", "measure a case's errors and orders, in time or in space")
-    fit = add("fit", "fit a case's parameters to measurements")
-    mesh = add("mesh", "describe a mesh file")
+    converge = add("converge", "measure a case's errors and orders, in time or in space",
+        "With --steps, the JSON has the lists `steps`, `max_error`, `l2_error` and `order`. With "
+        "--refine, it has the list `cells`, and in `monitors` each one's `values`, `order` and "
+        "`extrapolated`.")
+    fit = add("fit", "fit a case's parameters to measurements",
+        "The JSON has `parameters` and `errors` by name, `correlation`, `rms` and `runs`.")
+    mesh = add("mesh", "describe a mesh file",
+        "The JSON has `cells`, `dimension`, `geometric_dimension`, `measure`, and `groups`, each "
+        "with `name`, `tag`, `dimension` and `entities`.")
     paper = add("paper", "recompute section 5 of Altmann and Ostermann's paper")
     examples = add("examples", "list the bundled cases, or copy one here")
-    add("schema", "print the JSON Schema of case files, for editors")
+    add("schema", "print the JSON Schema of case files, for editors",
+        "For an editor that uses Taplo, save it, and start a case with `#:schema FILE`.")
     add("doctor", "check the installation")
     for command in (run, check, converge, fit):
         command.add_argument("case", type=Path, metavar="CASE", help="a TOML file")
@@ -73,9 +84,9 @@ def _parser() -> argparse.ArgumentParser:
         "--overwrite", action="store_true", help="delete earlier results instead of moving them"
     )
     study = converge.add_mutually_exclusive_group(required=True)
-    study.add_argument("--steps", help="step sizes, as in 0.02,0.01")
+    study.add_argument("--steps", metavar="SIZES", help="step sizes, as in 0.02,0.01")
     study.add_argument("--refine", type=int, metavar="N", help="halve the cells N times, as in 2")
-    mesh.add_argument("file", type=Path, metavar="FILE")
+    mesh.add_argument("file", type=Path, metavar="FILE", help="the mesh")
     mesh.add_argument("--cell-tags", type=Path, metavar="FILE", help="a separate file of cell tags")
     mesh.add_argument(
         "--facet-tags", type=Path, metavar="FILE", help="a separate file of facet tags"
@@ -85,7 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     paper.add_argument(
         "--out", type=Path, default=Path("results/paper"), metavar="DIR", help="the plots' folder"
     )
-    examples.add_argument("name", nargs="?", metavar="NAME")
+    examples.add_argument("name", nargs="?", metavar="NAME", help="the case to copy, with its mesh")
     return parser
 
 
@@ -120,7 +131,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A terminal in ASCII must not cost a finished run its report.
         sys.stdout.reconfigure(errors="replace")
-    options = _parser().parse_args(arguments)
+    options = build_parser().parse_args(arguments)
     logging.basicConfig(format="fesplit: %(message)s")
     try:
         with warnings.catch_warnings():

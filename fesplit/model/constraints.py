@@ -242,7 +242,7 @@ def lumped_unknown(mesh: Any, name: str, value: float = 0.0) -> fem.Function:
     """Return an unknown that is one number, with its own ODE. Collective.
 
     It enters a `Problem` as one more field. Its mass is 1, and its blocks of the stiffness may
-    be plain numbers.
+    be plain numbers. A number as its `source` is a density, so give a total as its `reaction`.
     """
     element = basix.ufl.real_element(whole(mesh).basix_cell(), ())
     unknown = fem.Function(fem.functionspace(whole(mesh), element), name=name)

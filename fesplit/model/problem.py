@@ -45,7 +45,8 @@ class Problem:
     Args:
         fields: A Function that holds the initial value, or several with different names. Each
             lies on the whole mesh or on a `submesh` of it, or is a `lumped_unknown`.
-        stiffness: The bilinear form of K. A number stands for that multiple of the mass.
+        stiffness: The bilinear form of K. A number stands for that multiple of the mass, or of the
+            density 1 for a field without a mass.
         mass: The bilinear form of M, or its density as a number or expression; by default 1.
             Zero makes a field algebraic. It may depend on the fields and on time.
         storage: The linear form of S, or its density: a stored quantity such as the enthalpy,

@@ -83,6 +83,10 @@ def fit(
         callback: Gets the best fit so far after each run.
         **options: Those of `solve`, with `monitors` and perhaps `update`.
 
+    Returns:
+        An object with the `parameters` and their standard `errors` by name, their `correlation`,
+        the `rms` residual, the number of `runs`, the `curves`, and a method `plot(path)`.
+
     Raises:
         InputError: The parameters, the data or an option cannot be used.
         SolveError: The first guess cannot be solved, or the fit does not converge.

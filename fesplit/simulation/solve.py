@@ -43,11 +43,12 @@ def solve(
         tolerance: The relative error to aim for at the end; 1e-4 by default.
         absolute_tolerance: The error to aim for near zero: a number, or one for each field's name.
             By default it follows each field's own size.
-        reaction_tolerance: That of the pointwise ODEs; by default well below the steps' error.
+        reaction_tolerance: The tolerance of the ODEs at the nodes. By default it is well below a
+            step's error, and 1e-8 for a splitting with `step`.
         scheme: "multistep", or a splitting: "strang", "strang-reversed", "lie" or "lie-reversed".
-            By default "strang" if `step`, `correction` or `linear` is given, and else "multistep".
+            By default "multistep", or "strang" with `correction`, `linear` or, if it applies, `step`.
         order: The highest order of "multistep", 1 to 5; by default 5, or 2 with `step`.
-        correction: That of a splitting: "auto" (default), "none", "state", "constraint", "lift",
+        correction: For a splitting: "auto" (default), "none", "state", "constraint", "lift",
             "flow", or a function of `(u, f, x, t)` that returns q, as for a NumPy reaction.
         linear: A splitting's linear flow: "sdirk2" (default), "euler", "crank-nicolson", "exact".
         solver: "auto" (default), "direct" or "iterative".
@@ -60,7 +61,7 @@ def solve(
         sensitivities: Named Constants, by which to differentiate the monitors.
         update: A function that computes anew all that follows from those Constants but is no UFL
             expression of them, such as the fields' initial values.
-        multipliers: Whether to compute them; by default True.
+        multipliers: Whether to compute the multipliers; by default True.
         project: False hands over the raw state of a scheme that ends off the constraint.
         output: The folder for ParaView files, history, pictures and checkpoint.
         format: "pvd" (default), "vtkhdf" or "vtx".

@@ -1,6 +1,6 @@
 """The correction q, which one sub-flow subtracts and the other adds.
 
-Order 2 needs a smooth q with B q = B f(uₙ) + O(τ). docs/method.md compares the choices.
+Order 2 needs a smooth q with B q = B f(uₙ) + O(τ). docs/mathematics.md lists the choices.
 """
 
 import math

@@ -117,6 +117,7 @@ def test_a_reaction_may_differ_by_mesh_group(solve):
 
 def test_the_manual_lists_every_key_and_function():
     manual = set(re.findall(r"\w+", (ROOT / "docs/case-files.md").read_text()))
+    manual |= set(re.findall(r"\w+", (ROOT / "docs/keys.md").read_text()))
     tables = [item for item in vars(schema).values() if isinstance(item, type(schema.Table))]
     assert {
         item.alias or key for table in tables for key, item in table.model_fields.items()

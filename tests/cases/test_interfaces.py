@@ -301,8 +301,8 @@ def test_bad_input_names_the_fields_and_the_group(solve, change, message):
 @pytest.mark.parametrize("solver", ["auto", "iterative"])
 def test_empty_layers_with_traps_fill_up_though_the_front_is_far_from_the_last(solve, solver):
     layers = "\n".join(
-        f"""{name} = {{where = "x >= {k} and x <= {k + 1}", diffusion = 1, reaction = "-into_{name}"}}
-        held_{name} = {{where = "x >= {k} and x <= {k + 1}", reaction = "into_{name}"}}"""
+        f"""{name} = {{where = "{k} <= x <= {k + 1}", diffusion = 1, reaction = "-into_{name}"}}
+        held_{name} = {{where = "{k} <= x <= {k + 1}", reaction = "into_{name}"}}"""
         for k, name in enumerate("abc")
     )
     traps = "\n".join(f'into_{x} = "1e4*({x}*(1 - held_{x}) - held_{x})"' for x in "abc")
