@@ -51,6 +51,7 @@ bench bench-quick: setup
 	$(PY) benchmarks/small.py
 	$(PY) benchmarks/curves.py
 	$(PY) benchmarks/scale.py $(MODE)
+	$(PY) benchmarks/cluster.py
 	$(PY) benchmarks/structured.py $(if $(MODE),--sizes 1e4 1e5)
 	$(PY) benchmarks/robustness.py
 	env mpirun -n 2 python benchmarks/robustness.py

@@ -71,10 +71,10 @@ class Trial:
         # A new mesh keeps a run from living on what an earlier one has built.
         case, marks, cut, self.gift = self.build(), [], [], 0.0
         matrices.work.clear()
-        start = time.perf_counter()
+        start = time.process_time()
 
         def tick(share):
-            marks.append((share, now := time.perf_counter() - start - self.gift))
+            marks.append((share, now := time.process_time() - start - self.gift))
             first, early = marks[len(marks) // 2]
             if len(marks) > 5 and now - marks[0][1] > budget / 8 and first < share < 1:
                 seconds = now + (1 - share) * (now - early) / (share - first)
@@ -86,13 +86,13 @@ class Trial:
             state = method(case, effort, kind, tick)
         except (OutOfTime, ArithmeticError, PETSc.Error, fesplit.SolveError):
             return cut[0] if cut else Point(effort)
-        seconds = time.perf_counter() - start - self.gift
+        seconds = time.process_time() - start - self.gift
         return Point(effort, seconds, self.distance(state), **matrices.work)
 
     def imex(self, order):
         def free(t):
-            start, state = time.perf_counter(), self.exact(t)
-            self.gift += time.perf_counter() - start
+            start, state = time.process_time(), self.exact(t)
+            self.gift += time.process_time() - start
             return state
 
         return peers.imex(order, free)
@@ -174,9 +174,8 @@ def best_peer(small, large, variants, budget):
         )
         trials[kind] = large.measure(method, effort, kind, budget=fastest)
         print(f"    large: {name}, {kind}: {trials[kind]}", flush=True)
-    kind = min(
-        trials, key=lambda key: (trials[key].error > 1.3 * small.target, trials[key].seconds)
-    )
+    enough = max(1.3 * small.target, 1.3 * min(x.error for x in trials.values()))
+    kind = min(trials, key=lambda key: (trials[key].error > enough, trials[key].seconds))
     known = {effort: trials[kind]}
 
     def run(effort):

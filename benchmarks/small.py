@@ -66,9 +66,9 @@ def curve(program, cells, exact):
     for tolerance in 10.0 ** -np.arange(1.5, 8):
         times = []
         for _ in range(3):
-            began = time.perf_counter()
+            began = time.process_time()
             found = program(cells, tolerance)
-            times.append(time.perf_counter() - began)
+            times.append(time.process_time() - began)
         points.append(
             (1 / tolerance, np.abs(found - exact).max() / np.abs(exact).max(), min(times))
         )

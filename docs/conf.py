@@ -1,4 +1,4 @@
-"""The settings of Sphinx. The site's root is the checkout, so links work as they do in the files."""
+"""The settings of Sphinx. The site's root is the checkout, so links work as in the files."""
 
 import re
 

@@ -23,7 +23,12 @@ GROUPS = {
     "Results": "State Result Statistics Convergence",
     "Errors": "FesplitError InputError SolveError FesplitWarning",
 }
-COLUMNS = {"Args": "argument", "Keyword Args": "option", "Attributes": "attribute", "Raises": "raises"}
+COLUMNS = {
+    "Args": "argument",
+    "Keyword Args": "option",
+    "Attributes": "attribute",
+    "Raises": "raises",
+}
 
 
 def table(heading, rows):

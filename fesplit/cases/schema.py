@@ -161,7 +161,9 @@ class FieldTable(Placed):
         "each direction of a scalar one",
         0,
     )
-    advection: Value = _key("The velocity that carries it, which may be a field, or this field itself")
+    advection: Value = _key(
+        "The velocity that carries it, which may be a field, or this field itself"
+    )
     stabilised: bool = _key(
         "Whether to stabilise convection and buoyancy; also spelled `stabilized`",
         False,
@@ -169,7 +171,9 @@ class FieldTable(Placed):
     )
     flux: Value = _key("A vector; for a vector field, a matrix with a row for each component")
     linear: dict[str, Value] = _key("Linear terms, as the factor of each field: `{ v = -2 }`", {})
-    reaction: Value = _key("A rate; the fastest place for terms among fields of one degree and part", 0)
+    reaction: Value = _key(
+        "A rate; the fastest place for terms among fields of one degree and part", 0
+    )
     source: Value = _key("Any further term on the right side", 0)
     initial: Annotated[
         Any, PlainValidator(_initial, json_schema_input_type=Earlier | _ByRegion)
@@ -221,7 +225,9 @@ class ConstraintTable(Placed):
     weight: Value = _key('The weight in an integral; `"normal"` gives a flow rate', 1)
     component: Integer | None = _key("One component of a vector, counted from 0")
     priority: Integer = _key("At a shared node, the value of higher priority holds", 0)
-    directions: Annotated[list[str] | None, _Listed] = _key('The periodic directions, such as `"xy"`; by default all')
+    directions: Annotated[list[str] | None, _Listed] = _key(
+        'The periodic directions, such as `"xy"`; by default all'
+    )
     to: str | None = _key("The other field of a coupling")
     offset: Value = _key("The difference that a coupling keeps", 0)
     lower: Value = _key("The lower limit of bounds")
@@ -244,9 +250,13 @@ class TimeTable(Table):
     step: Scalar | None = _key("The longest step, in place of a tolerance")
     max_step: Scalar | None = _key("The longest step under a tolerance")
     tolerance: Scalar | None = _key("The relative error to aim for; by default 1e-4")
-    absolute_tolerance: dict[str, Scalar] | Scalar | None = _key("The error to aim for near zero: a number, or a table by field")
+    absolute_tolerance: dict[str, Scalar] | Scalar | None = _key(
+        "The error to aim for near zero: a number, or a table by field"
+    )
     reaction_tolerance: Scalar | None = _key("The tolerance of the ODEs at the nodes")
-    stops: Annotated[list[Scalar], _Listed] = _key("Times at which data jump, beside those that fesplit finds", [])
+    stops: Annotated[list[Scalar], _Listed] = _key(
+        "Times at which data jump, beside those that fesplit finds", []
+    )
     steady: Scalar | None = _key("Ends the run once the fields change more slowly than this")
     scheme: Annotated[
         Literal["multistep", "lie", "lie-reversed", "strang", "strang-reversed"] | None, _Folded
@@ -267,10 +277,14 @@ class MonitorTable(Placed):
     """A number, or a profile, to record."""
 
     integral: Scalar | None = _key("An expression to integrate")
-    value: Scalar | None = _key("An expression to take `at` a point or `along` a line; one of lumped unknowns needs neither")
+    value: Scalar | None = _key(
+        "An expression to take `at` a point or `along` a line; one of lumped unknowns needs neither"
+    )
     maximum: Scalar | None = _key("An expression whose largest nodal value to take")
     minimum: Scalar | None = _key("An expression whose smallest nodal value to take")
-    force: str | None = _key("A constraint's name: the force on that wall, or the flux out through it")
+    force: str | None = _key(
+        "A constraint's name: the force on that wall, or the flux out through it"
+    )
     component: Integer | None = _key("The component of a force, counted from 0")
     at: Scalars = _key("A point")
     along: list[Annotated[list[Scalar], _Listed]] | None = _key("The ends of a line")
@@ -281,7 +295,9 @@ class MonitorTable(Placed):
 class OutputTable(Table):
     """What is written, and when."""
 
-    every: Scalar | None = _key("The time between reported states; by default each step is reported")
+    every: Scalar | None = _key(
+        "The time between reported states; by default each step is reported"
+    )
     checkpoint_every: Scalar | None = _key("The time between checkpoints")
     format: Annotated[Literal["pvd", "vtkhdf", "vtx"], _Folded] = _key(
         "The format of the frames", "pvd"
@@ -291,7 +307,9 @@ class OutputTable(Table):
 class FitTable(Table):
     """What `fesplit fit` adjusts, and to what."""
 
-    parameters: Annotated[list[str], _Listed] = _key("The names of those to fit, which start from `[parameters]`", ...)
+    parameters: Annotated[list[str], _Listed] = _key(
+        "The names of those to fit, which start from `[parameters]`", ...
+    )
     data: dict[str, str] = _key("For each monitor, the table of its readings", ...)
 
 
@@ -312,4 +330,6 @@ class CaseFile(Table):
     monitors: dict[str, MonitorTable] = {}
     output: OutputTable = Field(default_factory=OutputTable)
     fit: FitTable | None = None
-    petsc_options: dict[str, bool | int | float | str] = _key("Options for the linear solvers, without the prefix `fesplit_`", {})
+    petsc_options: dict[str, bool | int | float | str] = _key(
+        "Options for the linear solvers, without the prefix `fesplit_`", {}
+    )

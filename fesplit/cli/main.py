@@ -46,19 +46,31 @@ def build_parser() -> argparse.ArgumentParser:
 
     run = add("run", "solve a case file")
     check = add("check", "validate a case file, and say how it is understood")
-    converge = add("converge", "measure a case's errors and orders, in time or in space",
+    converge = add(
+        "converge",
+        "measure a case's errors and orders, in time or in space",
         "With --steps, the JSON has the lists `steps`, `max_error`, `l2_error` and `order`. With "
         "--refine, it has the list `cells`, and in `monitors` each one's `values`, `order` and "
-        "`extrapolated`.")
-    fit = add("fit", "fit a case's parameters to measurements",
-        "The JSON has `parameters` and `errors` by name, `correlation`, `rms` and `runs`.")
-    mesh = add("mesh", "describe a mesh file",
+        "`extrapolated`.",
+    )
+    fit = add(
+        "fit",
+        "fit a case's parameters to measurements",
+        "The JSON has `parameters` and `errors` by name, `correlation`, `rms` and `runs`.",
+    )
+    mesh = add(
+        "mesh",
+        "describe a mesh file",
         "The JSON has `cells`, `dimension`, `geometric_dimension`, `measure`, and `groups`, each "
-        "with `name`, `tag`, `dimension` and `entities`.")
+        "with `name`, `tag`, `dimension` and `entities`.",
+    )
     paper = add("paper", "recompute section 5 of Altmann and Ostermann's paper")
     examples = add("examples", "list the bundled cases, or copy one here")
-    add("schema", "print the JSON Schema of case files, for editors",
-        "For an editor that uses Taplo, save it, and start a case with `#:schema FILE`.")
+    add(
+        "schema",
+        "print the JSON Schema of case files, for editors",
+        "For an editor that uses Taplo, save it, and start a case with `#:schema FILE`.",
+    )
     add("doctor", "check the installation")
     for command in (run, check, converge, fit):
         command.add_argument("case", type=Path, metavar="CASE", help="a TOML file")

@@ -46,7 +46,8 @@ def solve(
         reaction_tolerance: The tolerance of the ODEs at the nodes. By default it is well below a
             step's error, and 1e-8 for a splitting with `step`.
         scheme: "multistep", or a splitting: "strang", "strang-reversed", "lie" or "lie-reversed".
-            By default "multistep", or "strang" with `correction`, `linear` or, if it applies, `step`.
+            By default "multistep"; but "strang" with `correction` or `linear`, and with `step`
+            where a splitting applies.
         order: The highest order of "multistep", 1 to 5; by default 5, or 2 with `step`.
         correction: For a splitting: "auto" (default), "none", "state", "constraint", "lift",
             "flow", or a function of `(u, f, x, t)` that returns q, as for a NumPy reaction.
