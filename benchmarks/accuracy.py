@@ -170,11 +170,11 @@ def best_peer(small, large, variants, budget):
     trials = {}
     for kind in kinds:
         fastest = min(
-            (x.seconds for x in trials.values() if x.error < 1.3 * small.target), default=budget
+            (x.seconds for x in trials.values() if x.error <= small.target), default=budget
         )
         trials[kind] = large.measure(method, effort, kind, budget=fastest)
         print(f"    large: {name}, {kind}: {trials[kind]}", flush=True)
-    enough = max(1.3 * small.target, 1.3 * min(x.error for x in trials.values()))
+    enough = max(small.target, 1.3 * min(x.error for x in trials.values()))
     kind = min(trials, key=lambda key: (trials[key].error > enough, trials[key].seconds))
     known = {effort: trials[kind]}
 

@@ -172,9 +172,11 @@ def errors(runs, limit):
 if __name__ == "__main__":
     for model in sys.argv[1:] or MODELS:
         compiled_scheme(model)
+        # Luo and Rudy's rates jump, so the peer converges slowly.
+        count = 6 if model == "luo-rudy" else 4
         with_fesplit(model, 0.5)  # This compiles.
         *ours, converged = curve(with_fesplit, model, [0.5, 0.3, 0.1, 3e-2, 1e-3])
-        theirs = curve(with_beat, model, 0.05 / 2 ** np.arange(4))
+        theirs = curve(with_beat, model, 0.05 / 2 ** np.arange(count))
         # Its values converge geometrically, so Aitken's method gives their limit.
         a, b, c = (value for _, value, _ in theirs[-3:])
         limit = c - (c - b) ** 2 / (c - 2 * b + a)

@@ -77,7 +77,11 @@ class Case:
             return fesplit.Problem(
                 [u, potential],
                 mass={potential: 0},
-                stiffness={(u, potential): laplacian, (potential, u): -stiffness, potential: 1},
+                stiffness={
+                    (u, potential): laplacian,
+                    (potential, u): -stiffness,
+                    potential: w * v * nodal,
+                },
                 source={potential: -self.reaction(u)[0] * v * nodal},
                 lumped=True,
             )

@@ -31,7 +31,7 @@ def time_at(points, target):
 
 
 def extrapolates(points, target):
-    return max(points)[1] > target
+    return bool(max(points)[1] > target)
 
 
 def ratios(record):

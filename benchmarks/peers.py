@@ -4,6 +4,7 @@ A peer takes the case, its effort, a solver of `Matrices.solver`, and a function
 the share of the run that it has done. It returns the final state as (components, nodes).
 """
 
+import itertools
 import math
 
 from petsc4py import PETSc
@@ -163,4 +164,4 @@ def solvers(case):
         return ["mumps", ("fieldsplit with hypre", 1e-3), ("fieldsplit with icc", 1e-3)]
     if case.conserving:
         return [("squared hypre", 1e-2), ("jacobi", 1e-2), ("icc", 1e-2), "mumps"]
-    return [("jacobi", 1e-2), ("icc", 1e-2), ("icc", 1e-3), ("hypre", 1e-2), "cholesky"]
+    return [("jacobi", 1e-2), *itertools.product(("icc", "hypre"), (1e-2, 1e-3, 1e-4)), "cholesky"]

@@ -49,6 +49,33 @@ def test_the_duct_has_order_two_and_no_divergence(demo):
     assert numbers["constraint residual"] < 1e-9
 
 
+def in_paraview(home, *arguments):
+    run = subprocess.run(
+        [shutil.which("pvpython"), *map(str, arguments)],
+        env={"PATH": "/usr/bin:/bin", "HOME": str(home)},
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert run.returncode == 0, run.stderr
+    last = run.stdout.splitlines()[-1]
+    return json.loads(last) if last.startswith("{") else last
+
+
+@pytest.mark.skipif(not shutil.which("pvpython"), reason="needs ParaView")
+@pytest.mark.slow
+def test_paraview_opens_vtkhdf_from_two_ranks(place):
+    if tuple(map(int, re.findall(r"\d+", in_paraview(place, "--version"))[:2])) < (5, 12):
+        pytest.skip("needs ParaView 5.12")
+    case = ROOT / "fesplit/cases/examples/stokes-2d.toml"
+    changes = ["--set", "output.format=vtkhdf", "--set", "time.end=0.25"]
+    launch(2, "-m", "fesplit", "run", case, *changes, "--out", place / "hdf")
+    script, path = ROOT / "tests/data/open_in_paraview.py", place / "hdf/solution.vtkhdf"
+    seen = in_paraview(place, script, path, 1e-9, 0.2371, 0)
+    assert seen["times"] == approx(0.05 * np.arange(6))
+    assert seen["velocity"] == approx([8 * 0.2371 * (0.5 - 0.2371), 0, 0], abs=1e-5)
+
+
 @pytest.mark.skipif(not shutil.which("pvpython"), reason="needs ParaView")
 @pytest.mark.parametrize(("size", "every", "frames"), [(2, 0.05, 31), (3, 0.1, 5)])
 @pytest.mark.slow
@@ -57,15 +84,7 @@ def test_paraview_finds_the_times_names_and_values(demo, place, size, every, fra
     path = place / f"results/stokes-{size}d/solution.pvd"
     # Off every node, so that only a quadratic cell gives the inflow's parabola.
     point = [1e-9, 0.2371, 0.0 if size == 2 else 0.4113]
-    run = subprocess.run(
-        [shutil.which("pvpython"), ROOT / "tests/data/open_in_paraview.py", path, *map(str, point)],
-        env={"PATH": "/usr/bin:/bin", "HOME": str(place)},
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
-    assert run.returncode == 0, run.stderr
-    seen = json.loads(run.stdout.splitlines()[-1])
+    seen = in_paraview(place, ROOT / "tests/data/open_in_paraview.py", path, *point)
     assert seen["times"] == approx(every * np.arange(frames))
     assert sorted(seen["ranges"]) == ["inflow", "no slip", "pressure", "velocity"]
     _, y, z = point
