@@ -63,9 +63,10 @@ def draw(records, path):
         axes = figure.add_subplot(rows, 3, k + 1, title=record["case"])
         for name, points in record["curves"].items():
             _, errors, seconds = np.transpose(sorted(points))
-            axes.loglog(seconds, errors, "o-", markersize=3, label=name)
+            axes.loglog(seconds, errors, "o-", markersize=3, label=name.split(",")[0])
         axes.axhline(record["target"], color="grey", linestyle=":")
-        axes.set(xlabel="seconds", ylabel="error")
+        low, high = axes.get_xlim()
+        axes.set(xlabel="seconds", ylabel="error", xlim=(low / 1.5, max(high, 30 * low)))
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.tick_params(which="minor", labelbottom=False, labelleft=False)
