@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-# The faster of the direct solvers; a step then takes one or two Newton iterations.
+# PETSc's own factorisation is the faster one in 1D, and FESTIM's default, MUMPS, in 2D.
 OPTIONS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
 # The bundled case rounds Boltzmann's constant.
 ELECTRONVOLT = festim.k_B / 8.617e-5
@@ -97,7 +97,7 @@ def wall(folder):
         ],
         exports=[festim.TotalVolume(traps[1][0], layers[1])],
         settings=festim.Settings(atol=1e-7, rtol=1e-5, final_time=8),
-        petsc_options=OPTIONS,
+        petsc_options=OPTIONS | {"pc_factor_mat_solver_type": "mumps"},
     )
     return model, 0.5
 

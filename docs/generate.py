@@ -94,7 +94,7 @@ def within(annotation):
 
 
 def key_row(name, key):
-    choices = [f"`{x}`" for x in within(key.annotation) if isinstance(x, str)]
+    choices = [f'`"{x}"`' for x in within(key.annotation) if isinstance(x, str)]
     silent = key.default in (None, PydanticUndefined, {}, [])
     default = "required" if key.is_required() else "" if silent else f"`{json.dumps(key.default)}`"
     listed = f" One of {', '.join(choices)}." * bool(choices)

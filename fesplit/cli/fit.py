@@ -40,7 +40,8 @@ def main(options: argparse.Namespace) -> None:
                     file.write(text.encode())
             values = ", ".join(f"{name} = {x:.6g}" for name, x in best.parameters.items())
             stream = sys.stderr if options.json else sys.stdout
-            print(f"Run {best.runs}: rms {best.rms:.6g} with {values}", file=stream, flush=True)
+            line = f"Run {best.runs}: the best rms so far is {best.rms:.6g}, with {values}"
+            print(line, file=stream, flush=True)
 
         on_root(comm, f"Writing into {folder}", write)
 

@@ -103,6 +103,9 @@ def build_parser() -> argparse.ArgumentParser:
     mesh.add_argument(
         "--facet-tags", type=Path, metavar="FILE", help="a separate file of facet tags"
     )
+    mesh.add_argument(
+        "--xdmf", type=Path, metavar="FILE", help="also write it as XDMF, which all ranks can read"
+    )
     for command in (converge, fit, mesh):
         command.add_argument("--json", action="store_true", help="print JSON and nothing else")
     paper.add_argument(

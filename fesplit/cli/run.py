@@ -91,4 +91,8 @@ def main(options: argparse.Namespace) -> None:
     lines["constraint residual"] = f"{result.constraint_residual:.1e}"
     for name, text in lines.items():
         say(f"  {name:<{max(map(len, lines))}}  {text}")
-    say(f"Open {result.path} in ParaView. The history and the summary lie beside it.")
+    assert result.path is not None
+    files = [result.path, *sorted(folder.glob(f"{result.path.stem}-part*"))]
+    say(
+        f"Open {', '.join(map(str, files))} in ParaView. The history and the summary lie beside it."
+    )

@@ -67,6 +67,8 @@ def sections(canvas: Canvas, values: Array, cuts: int) -> list[Section]:
         if top < 3 and (high - low).min() > 1e-9 * (high - low).max():
             label, points, axes = "seen from (1, 1, 1)", points @ _OBLIQUE, [0, 1]
             joined = joined[np.argsort(points[joined, 2].sum(axis=1))]
+        elif top > 1:
+            joined = _needles_first(points[:, axes], joined)
         found += [Section(label, (axes[0], axes[1]), points, joined, table[:, 3:])] * bool(
             len(joined)
         )
@@ -84,6 +86,13 @@ def _clustered(rows: Array, cells: Indices, low: Array, pixel: Array) -> tuple[A
     cells = numbers[cells]
     proper = (cells != np.roll(cells, 1, axis=1)).all(axis=1)
     return np.hstack([low + places[kept] * pixel, rows[kept, 3:]]), cells[proper]
+
+
+def _needles_first(points: Array, cells: Indices) -> Indices:
+    """Order triangles so that others cover the spikes that Matplotlib draws at sharp corners."""
+    a, b = np.moveaxis(np.diff(points[cells], axis=1), 1, 0)
+    areas = np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0])
+    return cells[np.argsort(areas / ((a * a + b * b).sum(axis=1) + 1e-300), kind="stable")]
 
 
 def _simplices(points: Array) -> Indices:

@@ -182,3 +182,25 @@ def test_the_schema_takes_the_bundled_cases_and_no_misspelt_key(capsys):
     for path in (ROOT / "fesplit/cases/examples").glob("*.toml"):
         validator.validate(case := tomllib.loads(path.read_text()))
     assert not validator.is_valid(case | {"fields": {"u": {"difusion": 1}}})
+
+
+@pytest.mark.parametrize("name", ["duct", "pin", "plate"])
+def test_a_mesh_keeps_its_groups_as_xdmf_and_replaces_no_file(capsys, name):
+    arguments = "mesh", ROOT / f"meshes/{name}.msh", "--xdmf", "a.xdmf", "--json"
+    given = json.loads(command(capsys, *arguments).out)
+    found = json.loads(command(capsys, "mesh", "a.xdmf", "--json").out)
+    assert found["groups"] == [group | {"name": None} for group in given["groups"]]
+    assert (found["cells"], found["measure"]) == (given["cells"], approx(given["measure"]))
+    assert "Give a new name" in command(capsys, *arguments, status=2).err
+
+
+def test_groups_without_numbers_are_not_written_as_xdmf(capsys):
+    arguments = "mesh", ROOT / "tests/data/meshes/collection.xdmf", "--xdmf", "a.xdmf"
+    assert "no numbers" in command(capsys, *arguments, status=2).err
+    assert not Path("a.xdmf").exists()
+
+
+def test_a_run_names_the_file_of_each_part(capsys):
+    case = ROOT / "fesplit/cases/examples/wall.toml"
+    printed = command(capsys, "run", case, "--set", "output.format=vtkhdf", "--set", "time.end=40")
+    assert "solution-part1.vtkhdf, results/wall/solution-part2.vtkhdf in" in printed.out
