@@ -92,7 +92,5 @@ def main(options: argparse.Namespace) -> None:
     for name, text in lines.items():
         say(f"  {name:<{max(map(len, lines))}}  {text}")
     assert result.path is not None
-    files = [result.path, *sorted(folder.glob(f"{result.path.stem}-part*"))]
-    say(
-        f"Open {', '.join(map(str, files))} in ParaView. The history and the summary lie beside it."
-    )
+    series = ", ".join(map(str, [result.path, *sorted(folder.glob(f"{result.path.stem}-part*"))]))
+    say(f"Open {series} in ParaView. The history and the summary lie beside it.")
