@@ -32,7 +32,7 @@ def workplace(folder, monkeypatch):
     return folder
 
 
-@pytest.mark.parametrize("page", filter(has_examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(has_examples, PAGES)], ids=lambda page: page.name)
 @pytest.mark.slow
 def test_the_examples_of_a_page_run_and_print_what_their_comments_say(page, workplace, capsys):
     if code := "\n".join(blocks(page, "python")):

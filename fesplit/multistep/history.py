@@ -82,11 +82,11 @@ class History:
         if not self.steps:
             return bases
         (times, differences), unit, basis = _divided(tuple(self.steps)), self.steps[0], [1.0]
-        for j in range(min(degree, len(self.steps))):
+        for j in range(count := min(degree, len(self.steps))):
             low, high = origin / unit - times[j], length / unit
             basis = [low * a + high * b for a, b in zip([*basis, 0], [0, *basis], strict=True)]
             bases[: j + 2, j] = basis
-        return bases @ differences
+        return bases[:, :count] @ differences[:count]
 
     def change(self, time: float, degree: int) -> Array:
         """Return P(time) − P(0)."""
