@@ -44,12 +44,6 @@ class IterationMatrix:
             0 * inertia if self.stiffness is None else self.gamma * self.stiffness.diagonal(),
         )
 
-    @cached_property
-    def magnitudes(self) -> tuple[Matrix, Matrix | None]:
-        """The magnitudes of the entries of M + γK, and of X."""
-        whole = self.mass.plus(self.gamma, self.stiffness)
-        return whole.absolute(), self.trial and self.trial.absolute()
-
     @property
     def symmetric(self) -> bool:
         """Whether it is symmetric, for any γ and any values in S."""

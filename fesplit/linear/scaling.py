@@ -80,7 +80,8 @@ def response(
     block: Block, elimination: Elimination, matrix: IterationMatrix, sizes: Array
 ) -> Array:
     """Estimate from the diagonal how far each field follows changes of these sizes in all."""
-    (magnitudes, basis), zero = matrix.magnitudes, np.zeros(len(block.constraints.dofs))
+    magnitudes = matrix.mass.plus(matrix.gamma, matrix.stiffness).absolute()
+    basis, zero = matrix.trial and matrix.trial.absolute(), np.zeros(len(block.constraints.dofs))
 
     def expand(x: Array) -> Array:
         x = elimination.expand(x, zero)

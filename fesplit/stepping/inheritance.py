@@ -60,14 +60,7 @@ def _errors(solver: ImplicitSolver, scales: Array, allowed: Array, t: float, tau
         except SolveError:
             return np.zeros(len(allowed))
         matrix = replace(matrix, trial=trial)
-    allowed = np.where(np.isfinite(allowed), allowed, 0.0)
-    # Each round passes the errors over one more interface.
-    for _ in allowed:
-        errors = _SOLVER_ERROR * allowed
-        if block.integrals.any():
-            errors = np.where(block.integrals, response(block, elimination, matrix, errors), errors)
-        found = response(block, elimination, matrix, errors)
-        if (_SOLVER_ERROR * found <= allowed).all():
-            break
-        allowed = np.maximum(allowed, found)
-    return found
+    errors = _SOLVER_ERROR * np.where(np.isfinite(allowed), allowed, 0.0)
+    if block.integrals.any():
+        errors = np.where(block.integrals, response(block, elimination, matrix, errors), errors)
+    return response(block, elimination, matrix, errors)
