@@ -19,7 +19,9 @@ import numpy as np
 from case_text import BUNDLED
 
 import fesplit
-from fesplit.multistep import parameters
+from fesplit.bdf import parameters
+from fesplit.dae import subsystem_solver
+from fesplit.nonlinear import parameters as newton_parameters
 from fesplit.runtime.parallel import largest
 
 ORDERS = range(1, 6)
@@ -35,8 +37,8 @@ RULES = {
     "MILD_LINEAR_STEP": 0,
     "RESUMING_SPLIT_STEP": 0,
     "STEPS_BEFORE_CHANGE": 10**9,
-    "SHARE_OF_CORRECTION": 0,
-    "SHARE_OF_FIELD": math.inf,
+    "FRACTION_OF_CORRECTION": 0,
+    "FRACTION_OF_FIELD": math.inf,
     "ITERATIONS_OF_A_JACOBIAN": 100,
     "CONTRACTION_AGEING": 1e9,
     "GAMMA_LEEWAY": 0,
@@ -121,6 +123,12 @@ MODELS = {
 }
 
 
+def without(rule):
+    """Switch a rule off, in whichever module has it."""
+    (home,) = (x for x in (parameters, newton_parameters, subsystem_solver) if hasattr(x, rule))
+    return mock.patch.object(home, rule, RULES[rule])
+
+
 def run(case, **options):
     """Return the fields at the end, and the work; None for a failure."""
     with warnings.catch_warnings(), contextlib.suppress(fesplit.SolveError):
@@ -147,7 +155,7 @@ def prepared(model):
 def measure(model, rule=None):
     """Return the work and the error in tolerances, without a rule; infinities for a failure."""
     case, tolerance, reference = prepared(model)
-    with mock.patch.object(parameters, rule, RULES[rule]) if rule else contextlib.nullcontext():
+    with without(rule) if rule else contextlib.nullcontext():
         found = run(case)
     if found is None or reference is None:
         return math.inf, math.inf

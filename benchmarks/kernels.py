@@ -13,7 +13,7 @@ from cases import oregonator_rate, oregonator_reaction, oregonator_slopes
 from dolfinx import fem, mesh
 
 import fesplit
-from fesplit.discretization.system import DiscreteProblem
+from fesplit.discretization.problem import DiscreteProblem
 from fesplit.reaction import tableaux as rule
 from fesplit.reaction.flow import ReactionFlow
 

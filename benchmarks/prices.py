@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import fesplit
-from fesplit.discretization.system import DiscreteProblem
+from fesplit.discretization.problem import DiscreteProblem
 from fesplit.linear import costs
 from fesplit.linear.context import SolverContext
 from fesplit.linear.iteration import IterationMatrix
@@ -35,15 +35,15 @@ def seconds(work, *arguments):
 
 
 def measure(name, problem, gamma):
-    (block,) = DiscreteProblem(problem).blocks
-    reduction, mass = Reduction(block.constraints, block), block.mass()
-    load, zero = mass @ np.sin(7 * block.ramp()), np.zeros(block.constraints.size)
+    (subsystem,) = DiscreteProblem(problem).subsystems
+    reduction, mass = Reduction(subsystem.constraints, subsystem), subsystem.mass()
+    load, zero = mass @ np.sin(7 * subsystem.spaces.ramp()), np.zeros(subsystem.constraints.size)
     product = min(seconds(mass.__matmul__, load) for _ in range(10))
     for method in Method:
         context = SolverContext()
-        solver = SaddleSolver(block, reduction, context)
+        solver = SaddleSolver(subsystem, reduction, context)
         solver._strategy._ladder = [method]
-        matrix = IterationMatrix(mass, block.stiffness(0), gamma / (100 if method == 0 else 1))
+        matrix = IterationMatrix(mass, subsystem.stiffness(0), gamma / (100 if method == 0 else 1))
         first = seconds(solver.use, matrix)
         solver.correct(load, zero, 1e-3)
         before = context.work.iterations
@@ -56,7 +56,9 @@ def measure(name, problem, gamma):
             + seconds(solver.correct, load, zero, 1e-3)
             - count * iteration
         )
-        model = costs.price(method, mass.rows, block.dimension, bool(block.constraints.sparse))
+        model = costs.cost(
+            method, mass.rows, subsystem.spaces.dimension, bool(subsystem.constraints.sparse)
+        )
         print(
             f"{name:<10} {mass.rows:>7} {method.name.lower():<14} set-up {again / product:>6.0f} "
             f"(first {first / product:>6.0f}, model {model.setup:>6.0f})  iteration "

@@ -20,7 +20,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 import eddy_currents
 from case_text import build
 
-from fesplit.discretization.system import DiscreteProblem
+from fesplit.discretization.problem import DiscreteProblem
 from fesplit.linear.context import SolverContext
 from fesplit.linear.iteration import IterationMatrix
 from fesplit.linear.reduction import Reduction
@@ -90,15 +90,18 @@ def problem_of(name, unknowns):
 def iterations(name, unknowns):
     """Return the iterations of one solve for a smooth load, and the solver."""
     discrete = DiscreteProblem(problem_of(name, unknowns), reacting=True)
-    (block,), context = discrete.blocks, SolverContext("iterative")
-    if block.nonlinear:
-        block.nonlinear.jacobian(discrete.layout.read(), 0)
-    first, *others = block.tangents(0)
-    solver = SaddleSolver(block, Reduction(block.constraints, block), context)
+    (subsystem,), context = discrete.subsystems, SolverContext("iterative")
+    if subsystem.nonlinear:
+        subsystem.nonlinear.jacobian(discrete.layout.read(), 0)
+    first, *others = subsystem.tangents(0)
+    solver = SaddleSolver(subsystem, Reduction(subsystem.constraints, subsystem), context)
     solver.use(
-        IterationMatrix(block.mass(), first.plus(1, next(iter(others), None)), MODELS[name][2])
+        IterationMatrix(subsystem.mass(), first.plus(1, next(iter(others), None)), MODELS[name][2])
     )
-    load, zero = block.metric() @ np.sin(5 * block.ramp() + 1), np.zeros(block.constraints.size)
+    load, zero = (
+        subsystem.metric() @ np.sin(5 * subsystem.spaces.ramp() + 1),
+        np.zeros(subsystem.constraints.size),
+    )
     for _ in range(12):  # By then, the solver has found its method.
         solver.use(solver.matrix)
         before = context.work.iterations

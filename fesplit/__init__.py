@@ -11,11 +11,11 @@ from fesplit.errors import FesplitError, FesplitWarning, InputError, SolveError
 from fesplit.version import VERSION
 
 if TYPE_CHECKING:
-    from fesplit.discretization.integrals import integral
-    from fesplit.discretization.noise import noise
-    from fesplit.discretization.regions import indicator
-    from fesplit.discretization.stabilisation import stabilisation
-    from fesplit.discretization.submeshes import interface, submesh
+    from fesplit.discretization.assembly.integrals import integral
+    from fesplit.discretization.forms.stabilisation import stabilisation
+    from fesplit.discretization.geometry.regions import indicator
+    from fesplit.discretization.spaces.noise import noise
+    from fesplit.discretization.spaces.submeshes import interface, submesh
     from fesplit.io.tables import table
     from fesplit.io.transfer import restore
     from fesplit.meshes.domain import Domain, read_mesh
@@ -52,15 +52,15 @@ __all__ = [
     "submesh", "table",
 ]  # fmt: skip
 _HOMES = {
-    "discretization.regions": "indicator",
+    "discretization.geometry.regions": "indicator",
     "meshes.domain": "Domain read_mesh",
     "model.constraints": (
         "Bounds Coupling Dirichlet Divergence Integral Periodic Slip Subset Weak lumped_unknown"
     ),
-    "discretization.integrals": "integral",
-    "discretization.submeshes": "interface submesh",
-    "discretization.noise": "noise",
-    "discretization.stabilisation": "stabilisation",
+    "discretization.assembly.integrals": "integral",
+    "discretization.spaces.submeshes": "interface submesh",
+    "discretization.spaces.noise": "noise",
+    "discretization.forms.stabilisation": "stabilisation",
     "io.tables": "table",
     "io.transfer": "restore",
     "model.functions": "floor",

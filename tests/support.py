@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 
 import fesplit
 from fesplit.cli.main import main
-from fesplit.discretization.partition import cell_partitioner
+from fesplit.discretization.geometry.partition import cell_partitioner
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]

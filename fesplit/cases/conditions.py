@@ -11,8 +11,8 @@ from fesplit.cases.loading import located
 from fesplit.cases.schema import CaseFile, ConstraintTable, MonitorTable, SourceTable
 from fesplit.cases.symbols import Symbols
 from fesplit.cases.syntax import DECIMAL_COMMA
-from fesplit.discretization.masking import home
-from fesplit.discretization.parts import facets_in
+from fesplit.discretization.forms.masking import home
+from fesplit.discretization.geometry.parts import facets_in
 from fesplit.errors import InputError, require_choice
 from fesplit.runtime.parallel import anywhere
 

@@ -16,11 +16,11 @@ from fesplit.cases.geometry import boundary_sides, choose_field, place
 from fesplit.cases.loading import located
 from fesplit.cases.schema import BoundaryTable, CaseFile, FieldTable
 from fesplit.cases.symbols import Symbols
-from fesplit.discretization.integrals import holds_everywhere
-from fesplit.discretization.masking import defined_cells
-from fesplit.discretization.parts import cells_in
-from fesplit.discretization.regions import quadrature
-from fesplit.discretization.stabilisation import grad_div, stabilisation
+from fesplit.discretization.assembly.integrals import holds_everywhere
+from fesplit.discretization.forms.masking import defined_cells
+from fesplit.discretization.forms.stabilisation import grad_div, stabilisation
+from fesplit.discretization.geometry.parts import cells_in
+from fesplit.discretization.geometry.regions import quadrature
 from fesplit.errors import InputError, require_choice
 from fesplit.model.parts import FieldIntegral, is_surface, parts_in
 from fesplit.runtime.parallel import anywhere
@@ -128,8 +128,8 @@ class Equations:
             self.terms["reaction"][field] = parts.pop(0) / density
         if not isinstance(rate := sum(parts), Zero):
             # A form is integrated over the mesh, and a lumped unknown's mass is not.
-            share = fem.Constant(self._mesh, 1 / symbols.domain.measure())
-            self.terms["source"][field] = share * rate * test * ufl.dx(self._mesh)
+            fraction = fem.Constant(self._mesh, 1 / symbols.domain.measure())
+            self.terms["source"][field] = fraction * rate * test * ufl.dx(self._mesh)
 
     def _distributed(self, name: str, table: FieldTable) -> None:
         field, key, symbols = self._fields[name], f"fields.{name}", self._symbols

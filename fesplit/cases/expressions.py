@@ -87,10 +87,10 @@ class _Evaluation:
                 ],
             )
         if tree.op == "regions":
-            shares = self._regions([str(group.value) for group in tree.args[::2]], True)
+            indicators = self._regions([str(group.value) for group in tree.args[::2]], True)
             parts = [
-                self._apply("*", [share, self.visit(x, stream)])
-                for share, x in zip(shares, tree.args[1::2], strict=True)
+                self._apply("*", [indicator, self.visit(x, stream)])
+                for indicator, x in zip(indicators, tree.args[1::2], strict=True)
             ]
             return functools.reduce(lambda a, b: self._apply("+", [a, b]), parts)
         arguments = [self.visit(arg, stream) for arg in tree.args]

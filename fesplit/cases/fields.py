@@ -11,7 +11,7 @@ from fesplit.cases.loading import beside, located
 from fesplit.cases.parts import Parts
 from fesplit.cases.schema import Earlier, FieldTable
 from fesplit.cases.symbols import Symbols
-from fesplit.discretization.submeshes import node_shares
+from fesplit.discretization.spaces.submeshes import node_fractions
 from fesplit.errors import InputError
 
 _OF_A_LUMPED_UNKNOWN = ("density", "storage", "initial", "linear", "reaction", "source")
@@ -61,12 +61,12 @@ def evaluate_initial(
     space, scope = field.function_space, symbols.numbers.having({"t": start})
     if not table.lumped_unknown and table.initial != 0:
 
-        def shares(groups: Sequence[str], whole: bool) -> list[np.ndarray]:
-            return [node_shares(space, item) for item in symbols.regions(groups, whole)]
+        def fractions(groups: Sequence[str], whole: bool) -> list[np.ndarray]:
+            return [node_fractions(space, item) for item in symbols.regions(groups, whole)]
 
         scope = scope.having(
             dict(zip("xyz", space.tabulate_dof_coordinates().T, strict=True)),
-            regions=shares,
+            regions=fractions,
             random=lambda stream: fesplit.noise(space, f"{seed} {stream}"),
         )
     value, width = scope.evaluate(table.initial, f"fields.{field.name}"), space.dofmap.bs

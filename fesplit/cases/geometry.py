@@ -17,9 +17,9 @@ from fesplit.cases.loading import beside, located
 from fesplit.cases.schema import MeshTable, ModelTable, Placed
 from fesplit.cases.symbols import Symbols, number
 from fesplit.cases.syntax import DECIMAL_COMMA
-from fesplit.discretization.partition import cell_partitioner
-from fesplit.discretization.parts import border
-from fesplit.discretization.regions import exterior_sides
+from fesplit.discretization.geometry.partition import cell_partitioner
+from fesplit.discretization.geometry.parts import border
+from fesplit.discretization.geometry.regions import exterior_sides
 from fesplit.errors import InputError, require_choice
 from fesplit.model.parts import is_surface
 from fesplit.runtime.limits import MAX_CELLS_PER_RANK

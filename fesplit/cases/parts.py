@@ -10,9 +10,9 @@ import fesplit
 from fesplit.cases.geometry import place
 from fesplit.cases.schema import Placed
 from fesplit.cases.symbols import Symbols
-from fesplit.discretization.integrals import integral_on
-from fesplit.discretization.masking import home
-from fesplit.discretization.regions import entities_of
+from fesplit.discretization.assembly.integrals import integral_on
+from fesplit.discretization.forms.masking import home
+from fesplit.discretization.geometry.regions import entities_of
 from fesplit.runtime.parallel import anywhere
 
 

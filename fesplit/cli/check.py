@@ -12,9 +12,9 @@ from fesplit.cases.geometry import outer_boundary, place
 from fesplit.cases.loading import located
 from fesplit.cases.schema import CaseFile, ConstraintTable, FieldTable, Placed
 from fesplit.cli.common import open_case, say
-from fesplit.discretization.parts import within
-from fesplit.discretization.regions import bounding_box, entities_of
-from fesplit.discretization.submeshes import meeting
+from fesplit.discretization.geometry.parts import within
+from fesplit.discretization.geometry.regions import bounding_box, entities_of
+from fesplit.discretization.spaces.submeshes import meeting
 from fesplit.model.parts import Part, is_surface
 from fesplit.runtime.parallel import total
 

@@ -82,7 +82,7 @@ def _in_space(options: argparse.Namespace) -> None:
 def richardson(values: list[float], noise: float) -> dict[str, Any]:
     """Return the order and the limit that the last three values show, or NaN where there is none.
 
-    Changes below the share `noise` of the value count as none.
+    Changes below the fraction `noise` of the value count as none.
     """
     order, limit, last = math.nan, math.nan, values[-1] - values[-2]
     if abs(last) <= noise * abs(values[-1]):

@@ -77,8 +77,8 @@ def main(options: argparse.Namespace) -> None:
     say(f"Fitted in {best.runs} runs, with an rms residual of {best.rms:.6g}.")
     say(f"  {'':<{width}}  {'value':>12}  {'error':>9}  correlation")
     for (name, value), row in zip(best.parameters.items(), best.correlation, strict=True):
-        shares = " ".join(f"{x:6.3f}" for x in row)
-        say(f"  {name:<{width}}  {value:12.6g}  {best.errors[name]:9.3g}  {shares}")
+        cells = " ".join(f"{x:6.3f}" for x in row)
+        say(f"  {name:<{width}}  {value:12.6g}  {best.errors[name]:9.3g}  {cells}")
     weighted = [name for name, rows in data.items() if rows.shape[1] == 3]
     if weighted:
         say(f"The third column gave the standard deviations of {', '.join(weighted)}.")

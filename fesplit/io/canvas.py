@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fesplit.discretization.forms import compile_expression
-from fesplit.discretization.nodes import Nodes, nodal_values, stored_components
+from fesplit.discretization.forms.compiling import compile_expression
+from fesplit.discretization.spaces.nodes import Nodes, nodal_values, stored_components
 from fesplit.runtime.parallel import Array
 
 

@@ -6,33 +6,36 @@ import json
 import math
 import zipfile
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dolfinx import fem, la
 
-from fesplit.discretization.layout import Layout
-from fesplit.discretization.locating import cell_numbers
-from fesplit.discretization.nodes import (
+from fesplit.dae.snapshot import Snapshot, StepperState
+from fesplit.discretization.geometry.locating import cell_numbers
+from fesplit.discretization.spaces.layout import Layout
+from fesplit.discretization.spaces.nodes import (
     Nodes,
     assign,
     cell_middles,
     cell_values,
     local_values,
     nodal_values,
+    scalar_element,
 )
 from fesplit.errors import InputError
 from fesplit.io.archive import write_archive
-from fesplit.io.ordering import Ordering, node_ordering
+from fesplit.io.canvas import Canvas
+from fesplit.io.ordering import Ordering, node_numbers, node_ordering
 from fesplit.io.sharing import Data
-from fesplit.model.constraints import is_nodal
+from fesplit.model.constraints import is_lumped, is_nodal
 from fesplit.runtime.parallel import Array, largest, on_root, together
-from fesplit.system.memory import Memory
 from fesplit.version import VERSION
 
-FORMAT = 3
-# As a share of the largest coordinate.
+FORMAT = 4
+# As a fraction of the largest coordinate.
 _SAME_PLACE = 1e-10
 
 
@@ -105,7 +108,7 @@ class _ByCell:
 
 
 class Checkpoints:
-    """Stores and restores the state of a layout, with the run's progress. All is collective."""
+    """Stores and restores the snapshots of a layout, with the run's progress. All is collective."""
 
     def __init__(self, path: Path, layout: Layout) -> None:
         self.path, self._layout, self._comm = path, layout, layout.comm
@@ -133,50 +136,77 @@ class Checkpoints:
             )
         return contents
 
-    def write(self, memory: Memory, progress: Mapping[str, Any]) -> None:
-        """Replace the checkpoint; the old one stays whole if that fails."""
-        slabs, contents = [], self._contents()
-        for field, table in zip(self._fields, self._tables, strict=True):
-            values = [table.rows(vector[self._layout.span(field)]) for vector in memory.vectors]
-            slabs.append(table.ordering.to_slab(np.hstack([table.points, *values])))
-        stepper = {"name": memory.stepper, "vectors": len(memory.vectors), "notes": memory.notes}
-        header = {"format": FORMAT, "fesplit": VERSION, "fields": contents}
-        header |= {"progress": progress, "stepper": stepper}
+    @cached_property
+    def _meshes(self) -> tuple[list[dict[str, Any]], dict[str, np.ndarray]]:
+        """The header's entries for the meshes of the nodal fields, and this rank's slabs."""
+        entries: dict[Any, dict[str, Any]] = {}
+        orders: dict[Any, Ordering] = {}
+        slabs = {}
 
+        def connectivity(space: fem.FunctionSpace, nodes: Ordering) -> np.ndarray:
+            owned = space.dofmap.list[: len(cell_numbers(space.mesh))]
+            return orders[space.mesh].to_slab(node_numbers(space, nodes)[owned])
+
+        for k, (field, table) in enumerate(zip(self._fields, self._tables, strict=True)):
+            if is_lumped(field) or not is_nodal(field):
+                continue
+            if (mesh := field.function_space.mesh) not in entries:
+                canvas, name = Canvas(mesh, {}), f"mesh{len(entries)}"
+                orders[mesh], nodes = (
+                    Ordering(mesh.comm, cell_numbers(mesh)),
+                    node_ordering(canvas.space),
+                )
+                slabs[f"{name}-points"] = nodes.to_slab(canvas.nodes.points.T)
+                slabs[f"{name}-cells"] = connectivity(canvas.space, nodes)
+                entries[mesh] = {"degree": canvas.degree, "fields": {}}
+            slabs[f"field{k}-cells"] = connectivity(field.function_space, table.ordering)
+            entries[mesh]["fields"][field.name] = scalar_element(
+                field.function_space
+            ).lagrange_variant.name
+        return list(entries.values()), slabs
+
+    def write(self, snapshot: Snapshot, progress: Mapping[str, Any], mesh: bool = False) -> None:
+        """Replace the checkpoint, perhaps with the `mesh`. A failure leaves the old one whole."""
+        saved = snapshot.stepper or StepperState("none", [], {})
+        vectors = [
+            snapshot.u,
+            *saved.vectors,
+            *([] if snapshot.stored is None else [snapshot.stored]),
+        ]
+        meshes, slabs = self._meshes if mesh else ([], {})
+        for k, (field, table) in enumerate(zip(self._fields, self._tables, strict=True)):
+            values = [table.rows(vector[self._layout.span(field)]) for vector in vectors]
+            slabs = slabs | {
+                f"field{k}": table.ordering.to_slab(np.hstack([table.points, *values]))
+            }
+        header = {
+            "format": FORMAT,
+            "fesplit": VERSION,
+            "fields": self._contents(),
+            "meshes": meshes,
+            "progress": {"t": snapshot.t, **progress},
+            "stepper": {
+                "name": saved.name,
+                "vectors": 1 + len(saved.vectors),
+                "notes": saved.notes,
+            },
+            "stored": None if snapshot.stored is None else len(vectors) - 1,
+            "signature": snapshot.signature,
+        }
         first = self._comm.rank == 0
         members: dict[str, list[Data]] = {"header.json": [json.dumps(header).encode() * first]}
-        for k, (entry, slab) in enumerate(zip(contents, slabs, strict=True)):
-            layout = {
-                "descr": "<f8",
-                "fortran_order": False,
-                "shape": (entry["nodes"], slab.shape[1]),
-            }
+        for name, slab in slabs.items():
+            kind = slab.dtype.newbyteorder("<")
+            shape = self._comm.allreduce(len(slab)), slab.shape[1]
+            layout = {"descr": kind.str, "fortran_order": False, "shape": shape}
             np.lib.format.write_array_header_1_0(head := io.BytesIO(), layout)
-            members[f"field{k}.npy"] = [head.getvalue() * first, slab.astype("<f8", copy=False)]
+            members[f"{name}.npy"] = [head.getvalue() * first, slab.astype(kind, copy=False)]
         write_archive(self._comm, f"Writing the checkpoint {self.path}", self.path, members)
 
     def _header(self) -> dict[str, Any]:
-        if not self.path.is_file():
-            raise InputError(
-                f"There is no checkpoint {self.path}. Name the first run's folder, or start anew."
-            )
-        try:
-            with zipfile.ZipFile(self.path) as archive:
-                if (member := archive.testzip()) is not None:
-                    raise ValueError(f"{member} fails its checksum")
-                header: dict[str, Any] = json.loads(archive.read("header.json"))
-                version, stored = header["format"], list(header.get("fields", []))
-        except Exception as error:
-            raise InputError(
-                f"The checkpoint {self.path} is damaged ({error}). Restore a copy, or start anew."
-            ) from None
-        if version not in range(1, FORMAT + 1):
-            raise InputError(
-                f"The checkpoint {self.path} has format {version}, but this fesplit reads up to "
-                f"format {FORMAT}. Upgrade fesplit."
-            )
+        header = read_header(self.path)
         absent: dict[str, Any] = {}
-        for old, new in itertools.zip_longest(stored, self._contents(), fillvalue=absent):
+        for old, new in itertools.zip_longest(header["fields"], self._contents(), fillvalue=absent):
             if changed := [key for key in old | new if old.get(key) != new.get(key)]:
                 raise InputError(
                     f"The checkpoint {self.path} is from another mesh, element or set of fields: "
@@ -184,7 +214,7 @@ class Checkpoints:
                     f"{old.get(changed[0])}, and this problem has {new.get(changed[0])}. "
                     "Resume with the first run's problem."
                 )
-        return _from_format_1(header) if version == 1 else header
+        return header
 
     def _rows(self, field: int, width: int, first: int, last: int) -> Array:
         """Read some rows of a field's table. Not collective."""
@@ -195,12 +225,12 @@ class Checkpoints:
             data = member.read(8 * width * int(last - first))
         return np.frombuffer(data, "<f8").reshape(-1, width)
 
-    def read(self) -> tuple[Memory, dict[str, Any]]:
-        """Return the memory and the progress, or refuse a checkpoint that does not fit."""
+    def read(self) -> tuple[Snapshot, dict[str, Any]]:
+        """Return the snapshot and the progress, or refuse a checkpoint that does not fit."""
         comm, task = self._comm, f"Reading the checkpoint {self.path}"
         header = on_root(comm, task, self._header, InputError)
-        stepper = header["stepper"]
-        vectors = np.empty((stepper["vectors"], self._layout.size))
+        stepper, stored = header["stepper"], header["stored"]
+        vectors = np.empty((max(stepper["vectors"], (stored or 0) + 1), self._layout.size))
         for k, (field, table) in enumerate(zip(self._fields, self._tables, strict=True)):
             ordering, width = table.ordering, 3 + len(vectors) * table.width
             with together(comm, task, InputError):
@@ -220,10 +250,45 @@ class Checkpoints:
                     rows = found
             for vector, part in zip(vectors, np.hsplit(rows[:, 3:], len(vectors)), strict=True):
                 vector[self._layout.span(field)] = table.values(part)
-        return Memory(stepper["name"], list(vectors), stepper["notes"]), header["progress"]
+        saved = StepperState(
+            stepper["name"], list(vectors[1 : stepper["vectors"]]), stepper["notes"]
+        )
+        t, stored = header["progress"]["t"], None if stored is None else vectors[stored]
+        return Snapshot(t, vectors[0], stored, None, saved, header["signature"]), header["progress"]
 
 
-def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 has the state of a splitting, whose memory stands among the progress."""
-    notes = {key: header["progress"].pop(key) for key in ("tau", "control", "correction")}
-    return header | {"stepper": {"name": "splitting", "vectors": 1, "notes": notes}}
+def read_header(path: Path) -> dict[str, Any]:
+    """Check a checkpoint, and return its header in the present format. Not collective."""
+    if not path.is_file():
+        raise InputError(
+            f"There is no checkpoint {path}. Name the first run's folder, or start anew."
+        )
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if (member := archive.testzip()) is not None:
+                raise ValueError(f"{member} fails its checksum")
+            header: dict[str, Any] = json.loads(archive.read("header.json"))
+            version, header["fields"] = header["format"], list(header.get("fields", []))
+    except Exception as error:
+        raise InputError(
+            f"The checkpoint {path} is damaged ({error}). Restore a copy, or start anew."
+        ) from None
+    if version not in range(1, FORMAT + 1):
+        raise InputError(
+            f"The checkpoint {path} has format {version}, but this fesplit reads up to "
+            f"format {FORMAT}. Upgrade fesplit."
+        )
+    return header if version == FORMAT else _migrated(header)
+
+
+def _migrated(header: dict[str, Any]) -> dict[str, Any]:
+    """Formats 1 to 3 have no mesh and no signature, and hold S only within a BDF history."""
+    if header["format"] == 1:
+        # It has the state of a splitting, whose notes stand among the progress.
+        notes = {key: header["progress"].pop(key) for key in ("tau", "control", "correction")}
+        header["stepper"] = {"name": "splitting", "vectors": 1, "notes": notes}
+    notes = header["stepper"]["notes"]
+    notes.get("control", {}).pop("wary", None)
+    past = notes.get("past", {})
+    stored = 1 + len(past["gaps"]) + past["z"] if past.get("stored") else None
+    return header | {"meshes": [], "stored": stored, "signature": None}

@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from fesplit.discretization.locating import cell_numbers
+from fesplit.discretization.geometry.locating import cell_numbers
 from fesplit.io.canvas import Canvas
 from fesplit.io.ordering import Ordering, node_numbers, node_ordering
 from fesplit.runtime.parallel import Array

@@ -26,7 +26,7 @@ def _heading(name: str) -> str:
     return "'" + name if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
 
 
-class History:
+class TimeSeries:
     """Rows of named numbers, in memory and, with a path, in a CSV file. All is collective."""
 
     def __init__(self, comm: MPI.Comm, names: Sequence[str]) -> None:

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la
 
-from fesplit.discretization.locating import ASKEW, cell_numbers, is_submesh
+from fesplit.discretization.geometry.locating import ASKEW, cell_numbers, is_submesh
 from fesplit.runtime.parallel import Indices, exchange, offsets
 
 

@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from fesplit.discretization.locating import is_submesh
-from fesplit.discretization.nodes import cell_values, local_values
+from fesplit.discretization.geometry.locating import is_submesh
+from fesplit.discretization.spaces.nodes import cell_values, local_values
 from fesplit.errors import InputError
 from fesplit.runtime.parallel import Array, Indices
 

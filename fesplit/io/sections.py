@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fesplit.discretization.regions import bounding_box
+from fesplit.discretization.geometry.regions import bounding_box
 from fesplit.io.canvas import Canvas
 from fesplit.runtime.parallel import Array, Indices
 
@@ -115,7 +115,7 @@ def _cut(rows: Array, cells: Indices, normal: int, level: float) -> tuple[Array,
         chosen = cells[below == count]
         ends = np.take_along_axis(chosen, np.argsort(heights[chosen], axis=1), axis=1)[:, edges]
         first, second = ends.reshape(-1, 2).T
-        shares = heights[first] / (heights[first] - heights[second])
-        found.append(rows[first] + shares[:, None] * (rows[second] - rows[first]))
+        fractions = heights[first] / (heights[first] - heights[second])
+        found.append(rows[first] + fractions[:, None] * (rows[second] - rows[first]))
     points = np.vstack(found)
     return points, np.arange(len(points)).reshape(-1, 3)

@@ -75,13 +75,13 @@ def write_segments(
     finish: Callable[[Path, Indices], None] = lambda path, starts: None,
     durable: bool = False,
 ) -> None:
-    """Replace a file by segments, each of which joins the ranks' shares; or leave it as it is.
+    """Replace a file by segments, each of which joins the ranks' pieces; or leave it as it is.
 
     Args:
         comm: The ranks.
         task: What this does, for a message.
         path: The file.
-        segments: This rank's share of each.
+        segments: This rank's piece of each.
         finish: Completes the file on rank 0, given where the segments start.
         durable: Whether the data must have reached the disk before the old file goes.
     """

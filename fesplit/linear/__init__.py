@@ -1,1 +1,1 @@
-"""Saddle-point solvers and the flows of the linear system."""
+"""Linear solves under constraints, by PETSc."""

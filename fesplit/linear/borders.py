@@ -42,8 +42,8 @@ class Borders:
         for k, row in enumerate(rows):
             if comm.allreduce((magnitude(row), comm.rank), MPI.MAXLOC)[1] == comm.rank:
                 springs[k, np.abs(row).argmax()] = 1
-            shares = total(comm, rows @ springs[k])
-            rows[k + 1 :] -= np.outer(shares[k + 1 :] / shares[k], row)
+            fractions = total(comm, rows @ springs[k])
+            rows[k + 1 :] -= np.outer(fractions[k + 1 :] / fractions[k], row)
         return springs
 
     def renew(self, responses: Sequence[Solution] = (), compliance: Array | None = None) -> None:
@@ -58,11 +58,11 @@ class Borders:
             misses = self.rows @ u
             misses[:count] -= defect[self._places]
             misses = total(constraints.comm, misses) if self._inverse.size else self._invert(misses)
-            shares = self._inverse @ misses
-            multipliers[self._places] = shares[:count]
-            for share, (fields, forces) in zip(shares, self.responses, strict=True):
-                u -= share * fields
-                sparse -= share * forces
+            fractions = self._inverse @ misses
+            multipliers[self._places] = fractions[:count]
+            for fraction, (fields, forces) in zip(fractions, self.responses, strict=True):
+                u -= fraction * fields
+                sparse -= fraction * forces
         multipliers[constraints.sparse_span] = sparse
         return u, multipliers
 

@@ -27,7 +27,7 @@ class Work:
         setups: Factorisations and preconditioners built.
         solves: Saddle-point systems solved.
         iterations: Krylov iterations and back-substitutions.
-        chosen: The solver of each block and purpose.
+        chosen: The solver of each subsystem and purpose.
         used: The PETSc options that a solver has read.
         logged: The lines that the solvers have written to the log.
     """
@@ -48,7 +48,7 @@ class SolverContext:
         solver: "auto", "direct" or "iterative".
         given: The user's `petsc_options`.
         tolerance: The relative error of a solve, unless its caller names another.
-        capacity: How many solvers each block keeps.
+        capacity: How many solvers each subsystem keeps.
         work: Where the solvers count.
         signal: Names the signal that asks the run to stop, if there is one. It is collective.
         stationary: Whether the steps are so long that no mass keeps a matrix regular.

@@ -28,23 +28,23 @@ ASSEMBLY = 200.0
 
 
 @dataclass(frozen=True)
-class Price:
+class Cost:
     """The work of a set-up and of an iteration; `benchmarks/prices.py` measures both."""
 
     setup: float
     iteration: float
 
 
-def price(method: Method, size: int, dimension: int, split: bool) -> Price:
+def cost(method: Method, size: int, dimension: int, split: bool) -> Cost:
     """Estimate the work of a method."""
     if method is Method.RELAXATION:
-        return Price(300, 9) if split else Price(60, 2.5)
+        return Cost(300, 9) if split else Cost(60, 2.5)
     if method is Method.MULTIGRID:
-        return Price(450, 22) if split else Price(400, 24)
+        return Cost(450, 22) if split else Cost(400, 24)
     # Nested dissection takes n^(3/2) operations in 2D and n² in 3D, at a speed that grows with n.
     scale = max(size / 1e4, 1)
     setup = {1: 50, 2: 600 * scale**0.1, 3: 900 * scale**0.75}[dimension]
-    return Price(setup, 7 * fill(size, dimension))
+    return Cost(setup, 7 * fill(size, dimension))
 
 
 def fill(size: int, dimension: int) -> float:
@@ -58,17 +58,17 @@ def fits(entries: int, size: int, dimension: int, machines: int) -> bool:
     return 8 * entries * fill(size, dimension) < memory / 2
 
 
-class Ledger:
+class CostModel:
     """The work that the present preconditioner has cost, beyond that of its alternatives.
 
     Args:
         own: The price of the present method.
-        rival: The next stronger method with its price, or None if there is none to change to.
+        fallback: The next stronger method with its price, or None if there is none to change to.
         split: Whether the system has multipliers.
     """
 
-    def __init__(self, own: Price, rival: tuple[Method, Price] | None, split: bool) -> None:
-        self._own, self._rival, self._split = own, rival, split
+    def __init__(self, own: Cost, fallback: tuple[Method, Cost] | None, split: bool) -> None:
+        self._own, self._fallback, self._split = own, fallback, split
         self._weakness = 0.0
         self.note_setup()
 
@@ -81,9 +81,9 @@ class Ledger:
         digits, work = max(-math.log10(tolerance), 1), iterations * self._own.iteration
         self._best = min(self._best, max(work, self._own.iteration) / digits)
         self._age += max(work - digits * self._best, 0) if lagged else 0
-        if self._rival is None:
+        if self._fallback is None:
             return
-        method, other = self._rival
+        method, other = self._fallback
         expected = digits * _ITERATIONS_OF_A_DIGIT[self._split] * other.iteration
         if method is Method.FACTORISATION:
             lagging = (
@@ -107,9 +107,13 @@ class Ledger:
     @property
     def is_weak(self) -> bool:
         """Whether a change to the stronger method pays."""
-        return self._rival is not None and self._weakness >= self._rival[1].setup
+        return self._fallback is not None and self._weakness >= self._fallback[1].setup
 
     @property
     def most_iterations(self) -> float:
         """The iterations of one solve that cost as much as a change of the method."""
-        return math.inf if self._rival is None else self._rival[1].setup / self._own.iteration + 30
+        return (
+            math.inf
+            if self._fallback is None
+            else self._fallback[1].setup / self._own.iteration + 30
+        )

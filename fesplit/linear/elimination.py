@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from fesplit.algebra.matrix import Matrix
+from fesplit.arrays.matrix import Matrix
+from fesplit.operators.constraints import ConstraintMatrix
 from fesplit.runtime.parallel import Array, Indices, anywhere, offsets
-from fesplit.system.constraints import ConstraintMatrix
 
 type _Entries = tuple[Indices, Indices, Array]
 

@@ -1,4 +1,4 @@
-"""All solves that a run needs from one block, around a bounded cache of solvers."""
+"""All solves that a run needs from one subsystem, around a bounded cache of solvers."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -12,9 +12,9 @@ from fesplit.linear.oblique import Oblique
 from fesplit.linear.reduction import Reduction
 from fesplit.linear.relations import Relations
 from fesplit.linear.saddle import SaddleSolver
+from fesplit.operators.constraints import ConstraintMatrix
+from fesplit.operators.subsystem import Subsystem
 from fesplit.runtime.parallel import Array, total
-from fesplit.system.block import Block
-from fesplit.system.constraints import ConstraintMatrix
 
 type RightInverse = str | Callable[[Array], Array]
 """The name of D⁻, or the function w ↦ D⁻D w."""
@@ -24,7 +24,7 @@ _DIFFERENCE = np.array([25, -48, 36, -16, 3]) / 12
 
 
 class ImplicitSolver:
-    """Solves with M + aK under the constraints of a block. All methods are collective.
+    """Solves with M + aK under the constraints of a subsystem. All methods are collective.
 
     Attributes:
         reduction: The independent constraints.
@@ -32,17 +32,21 @@ class ImplicitSolver:
         oblique: What a right-inverse other than the orthogonal one adds to a solve.
     """
 
-    def __init__(self, block: Block, right_inverse: RightInverse, context: SolverContext) -> None:
-        self.block = block
-        self.constraints = constraints = block.constraints
+    def __init__(
+        self, subsystem: Subsystem, right_inverse: RightInverse, context: SolverContext
+    ) -> None:
+        self.subsystem = subsystem
+        self.constraints = constraints = subsystem.constraints
         self._context = context
-        self.reduction = Reduction(constraints, block)
+        self.reduction = Reduction(constraints, subsystem)
         self._of_states = self.reduction.elimination
         self.relations: Relations | None = None
         if constraints.relations:
-            self.relations = Relations(block, self.reduction.elimination)
+            self.relations = Relations(subsystem, self.reduction.elimination)
             plain = [item for item in constraints.nodal if not item.relation]
-            self._of_states = Elimination(ConstraintMatrix(block.comm, constraints.unknowns, plain))
+            self._of_states = Elimination(
+                ConstraintMatrix(subsystem.comm, constraints.unknowns, plain)
+            )
         self._solvers: dict[float, SaddleSolver] = {}
         self._right_inverse = right_inverse
         boundary = [item.name for item in constraints.nodal if item.boundary]
@@ -53,28 +57,30 @@ class ImplicitSolver:
             if isinstance(complement, str):
                 harmonic, zero = self._harmonic, np.zeros(constraints.unknowns)
                 complement = lambda w: harmonic.solve(zero, constraints @ w)[0]  # noqa: E731
-            self.oblique = Oblique(block, complement, context)
+            self.oblique = Oblique(subsystem, complement, context)
 
     @cached_property
     def _harmonic(self) -> SaddleSolver:
-        solver = SaddleSolver(self.block, self.reduction, self._context)
-        solver.use(IterationMatrix(self.block.laplacian()))
+        solver = SaddleSolver(self.subsystem, self.reduction, self._context)
+        solver.use(IterationMatrix(self.subsystem.spaces.laplacian()))
         return solver
 
     def _solver(self, a: float, t: float, purpose: str, w: Array | None = None) -> SaddleSolver:
         """Return the solver of M + aK(t); a state w shows the sizes of the fields."""
-        block = self.block
-        stiffness = block.stiffness(t) if a and not block.algebraic else None
+        subsystem = self.subsystem
+        stiffness = subsystem.stiffness(t) if a and not subsystem.algebraic else None
         a = 0.0 if stiffness is None else a
         if (solver := self._solvers.pop(a, None)) is None:
             # Dictionaries keep their order, so the first entry is the one unused for longest.
             while len(self._solvers) >= self._context.capacity:
                 del self._solvers[next(iter(self._solvers))]
-            solver = SaddleSolver(block, self.reduction, self._context, recycle=True)
-        sizes = block.fields.sizes(w) if w is not None and len(block.fields.names) > 1 else None
-        solver.use(IterationMatrix(block.metric(), stiffness, a), sizes)
+            solver = SaddleSolver(subsystem, self.reduction, self._context, recycle=True)
+        sizes = (
+            subsystem.fields.sizes(w) if w is not None and len(subsystem.fields.names) > 1 else None
+        )
+        solver.use(IterationMatrix(subsystem.metric(), stiffness, a), sizes)
         self._solvers[a] = solver
-        self._context.work.chosen[f"{block.name}: {purpose}"] = solver.description
+        self._context.work.chosen[f"{subsystem.name}: {purpose}"] = solver.description
         self._context.work.solves += 1
         return solver
 
@@ -84,7 +90,7 @@ class ImplicitSolver:
 
     def values(self, t: float) -> Array:
         """Return G(t), after checking that the constraints agree."""
-        return self.reduction.reconcile(self.block.values(t), t)
+        return self.reduction.reconcile(self.subsystem.values(t), t)
 
     def apply(
         self, solver: SaddleSolver, solve: Callable[[Array], tuple[Array, Array]], load: Array
@@ -97,7 +103,7 @@ class ImplicitSolver:
             return solve(load)
         self._context.work.solves += 1
         force = self.oblique.force(solver, load, solve(load)[0])
-        u, multipliers = solve(load - self.block.mass() @ force)
+        u, multipliers = solve(load - self.subsystem.mass() @ force)
         return u, np.concatenate([multipliers, force])
 
     def centred(self, raw: Array) -> Array:
@@ -120,13 +126,13 @@ class ImplicitSolver:
         if constraints.nodal:
             rest = residual() - constraints.transposed(multipliers)
             if oblique:
-                rest -= self.block.mass() @ force
+                rest -= self.subsystem.mass() @ force
             particular = self.reduction.elimination.particular
             multipliers[constraints.nodal_span] = particular.transposed(rest)
         if oblique:
-            shares = constraints @ force
+            fractions = constraints @ force
             for name in self._interior:
-                multipliers[constraints.spans[name]] = shares[constraints.spans[name]]
+                multipliers[constraints.spans[name]] = fractions[constraints.spans[name]]
         return multipliers
 
     def _solve(self, solver: SaddleSolver, load: Array, values: Array) -> tuple[Array, Array]:
@@ -134,14 +140,14 @@ class ImplicitSolver:
 
     def stage(self, a: float, t: float, w: Array, source: Array | None, values: Array) -> Array:
         """Solve (M + aK(t)) v + Bᵀλ = M w + a · source, B v = values."""
-        load, solver = self.block.mass() @ w, self._solver(a, t, "steps", w)
-        balances = self.reduction.balances(solver.matrix)
-        sums = balances.sums(load) + a * balances.fed(source)
+        load, solver = self.subsystem.mass() @ w, self._solver(a, t, "steps", w)
+        conservation = self.reduction.conservation(solver.matrix)
+        sums = conservation.sums(load) + a * conservation.fed(source)
         if source is not None:
             load += a * source
         v = self._solve(solver, load, values)[0]
         if self.oblique is None:
-            balances.meet(
+            conservation.meet(
                 solver.matrix,
                 v,
                 sums,
@@ -182,11 +188,11 @@ class ImplicitSolver:
 
     def diffusion_time(self, t: float) -> float:
         """Estimate how long K takes to act across the whole domain; zero if it never does."""
-        stiffness, ramp = self.block.stiffness(t), self.block.ramp()
+        stiffness, ramp = self.subsystem.stiffness(t), self.subsystem.spaces.ramp()
         if stiffness is None:
             return 0.0
         sums = total(
-            self.block.comm, [ramp @ (self.block.mass() @ ramp), ramp @ (stiffness @ ramp)]
+            self.subsystem.comm, [ramp @ (self.subsystem.mass() @ ramp), ramp @ (stiffness @ ramp)]
         )
         return float(abs(sums[0] / sums[1])) if sums[1] else 0.0
 
@@ -195,9 +201,9 @@ class ImplicitSolver:
 
         G′ is a difference over the times t − k · spacing, for k = 0, ..., 4.
         """
-        block, mass = self.block, self.block.mass()
+        subsystem, mass = self.subsystem, self.subsystem.mass()
         samples = np.array([self.values(t - k * spacing) for k in range(len(_DIFFERENCE))])
         slope = _DIFFERENCE @ (samples - samples[0]) / spacing
-        load = mass @ rate + block.force(u, t)
+        load = mass @ rate + subsystem.force(u, t)
         acceleration, raw = self._solve(self._solver(0.0, t, "projection", u), load, slope)
         return self.complete(lambda: load - mass @ acceleration, raw)

@@ -5,8 +5,8 @@ from functools import cached_property
 
 from petsc4py import PETSc
 
-from fesplit.algebra.matrix import Matrix
-from fesplit.algebra.nodal import NodalMatrix
+from fesplit.arrays.matrix import Matrix
+from fesplit.arrays.nodal import NodalMatrix
 from fesplit.linear.elimination import Elimination
 from fesplit.runtime.parallel import Array, Mask
 
@@ -51,14 +51,14 @@ class IterationMatrix:
             return False
         return self.mass.is_symmetric and (self.stiffness is None or self.stiffness.is_symmetric)
 
-    def near(self, other: "IterationMatrix", share: float = 1e-12) -> bool:
-        """Tell whether two matrices differ only in γ, and by at most a share. Not collective."""
+    def near(self, other: "IterationMatrix", fraction: float = 1e-12) -> bool:
+        """Tell whether two matrices differ only in γ, and by at most a fraction. Not collective."""
         if any(
             getattr(self, x) is not getattr(other, x)
             for x in ("mass", "stiffness", "nodal", "active", "trial")
         ):
             return False
-        return self.stiffness is None or abs(self.gamma - other.gamma) <= share * other.gamma
+        return self.stiffness is None or abs(self.gamma - other.gamma) <= fraction * other.gamma
 
 
 class Assembler:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.algebra.matrix import Matrix, as_vector, call
+from fesplit.arrays.matrix import Matrix, as_vector, call
 from fesplit.errors import SolveError, plainly
 from fesplit.linear.context import PREFIX, Interrupted, SolverContext
 from fesplit.linear.iteration import IterationMatrix
@@ -32,7 +32,7 @@ _CAUSES = {
 }
 # No Krylov method reduces a residual further than this.
 _ROUNDING = 1e-14
-# A new preconditioner has to find a known solution to this share of it, at every node. One that
+# A new preconditioner has to find a known solution to this fraction of it, at every node. One that
 # is to solve on its own has to be a factorisation, and so good to about the root of the rounding.
 _TRIAL, _TRIAL_WITHOUT_ITERATION = 1e-2, 1e-8
 # A solve that takes longer reports its progress, and looks for signals, at these intervals.
@@ -45,7 +45,7 @@ class Stalled(SolveError):
 
 
 class KrylovSolver:
-    """Holds the error of a solve, and not its residual, to a share of the solution.
+    """Holds the error of a solve, and not its residual, to a fraction of the solution.
 
     A preconditioned residual estimates the error only as well as the preconditioner approximates
     the inverse. It misses the constant in a well-conducting region, say. So each preconditioner
@@ -67,7 +67,7 @@ class KrylovSolver:
         self, system: ReducedSystem, traits: Traits, context: SolverContext, most: float
     ) -> None:
         self.traits, self._system, self._context, self._most = traits, system, context, most
-        self._comm, self._size = system.block.comm, system.operator.rows
+        self._comm, self._size = system.subsystem.comm, system.operator.rows
         self.exact = traits.method is Method.FACTORISATION and "ksp_type" not in context.options
         self.iterations, self._understatement = 0, 1.0
         self._vectors = tuple(as_vector(self._comm, np.zeros(len(system.left))) for _ in range(3))
@@ -77,7 +77,7 @@ class KrylovSolver:
         source = system.operator
         multigrid = traits.method is Method.MULTIGRID and not traits.split
         if multigrid and not traits.coupled:
-            source = upwinded(uncoupled(source, system.block))
+            source = upwinded(uncoupled(source, system.subsystem))
         self.ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self._whole(system.operator), self._source(system, source))
@@ -155,8 +155,8 @@ class KrylovSolver:
 
     def _try_known_solution(self) -> None:
         """Solve for a solution with smooth and rough parts, and compare errors with residuals."""
-        block, known, ratios = self._system.block, np.zeros(len(self._system.left)), []
-        ramp = block.ramp() / (largest(self._comm, block.ramp()) or 1)
+        spaces, known, ratios = self._system.subsystem.spaces, np.zeros(len(self._system.left)), []
+        ramp = spaces.ramp() / (largest(self._comm, spaces.ramp()) or 1)
         noise = np.random.default_rng(self._comm.rank).uniform(-0.1, 0.1, self._size)
         known[: self._size] = 0.5 + 0.5 * np.sin(4 * ramp) + noise
         known[self._system.reduction.elimination.eliminated] = 0

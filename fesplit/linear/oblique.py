@@ -8,15 +8,15 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.algebra.matrix import Lent, as_vector, call
+from fesplit.arrays.matrix import Lent, as_vector, call
 from fesplit.errors import InputError, SolveError
 from fesplit.linear.context import PREFIX, SolverContext
 from fesplit.linear.iteration import IterationMatrix
 from fesplit.linear.reduction import Reduction
 from fesplit.linear.saddle import SaddleSolver
+from fesplit.operators.constraints import ConstraintMatrix
+from fesplit.operators.subsystem import Subsystem
 from fesplit.runtime.parallel import Array, total
-from fesplit.system.block import Block
-from fesplit.system.constraints import ConstraintMatrix
 
 _OPTIONS = {
     "oblique_pc_type": "none",
@@ -45,21 +45,25 @@ class Oblique:
     they keep their ordinary multipliers, and M⁻¹ respects them.
 
     Args:
-        block: The system.
+        subsystem: The system.
         complement: Q. It and all methods are collective.
         context: The solvers' settings.
     """
 
     def __init__(
-        self, block: Block, complement: Callable[[Array], Array], context: SolverContext
+        self, subsystem: Subsystem, complement: Callable[[Array], Array], context: SolverContext
     ) -> None:
-        self._block, self._complement, self._work = block, complement, context.work
-        constraints, comm, size = block.constraints, block.comm, block.constraints.unknowns
+        self._subsystem, self._complement, self._work = subsystem, complement, context.work
+        constraints, comm, size = (
+            subsystem.constraints,
+            subsystem.comm,
+            subsystem.constraints.unknowns,
+        )
         boundary = ConstraintMatrix(comm, size, [r for r in constraints.nodal if r.boundary])
-        self._mass = SaddleSolver(block, Reduction(boundary, block), context)
-        self._mass.use(IterationMatrix(block.mass()))
+        self._mass = SaddleSolver(subsystem, Reduction(boundary, subsystem), context)
+        self._mass.use(IterationMatrix(subsystem.mass()))
         self._zero = np.zeros(boundary.size)
-        sample = self._inverse_mass(block.mass() @ np.random.default_rng(0).random(size))
+        sample = self._inverse_mass(subsystem.mass() @ np.random.default_rng(0).random(size))
         if not constraints.norm(constraints @ (complement(sample) - sample)) <= 1e-7:
             raise InputError(
                 "The given `right_inverse` is not one: D D⁻D w differs from D w. It must keep the "
@@ -83,19 +87,22 @@ class Oblique:
 
     def _image(self, x: Array) -> Array:
         """Apply z ↦ z − Q M⁻¹A A⁻¹M z, in units of each field's own."""
-        z, zero = self._complement(self._known.units * x), np.zeros(self._block.constraints.size)
+        z, zero = (
+            self._complement(self._known.units * x),
+            np.zeros(self._subsystem.constraints.size),
+        )
         self._work.solves += 1
-        response = self._solver.correct(self._block.mass() @ z, zero, _EXACT)[0]
+        response = self._solver.correct(self._subsystem.mass() @ z, zero, _EXACT)[0]
         image = self._complement(self._inverse_mass(self._solver.matrix @ response))
         return x - image / self._known.units
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y to the image of x; PETSc calls this. Only a new direction costs solves."""
-        comm, known, rest = self._block.comm, self._known, x.array_r
+        comm, known, rest = self._subsystem.comm, self._known, x.array_r
         image = np.zeros(len(rest))
         for _ in range(2):
-            shares = total(comm, known.directions @ rest)
-            rest, image = rest - shares @ known.directions, image + shares @ known.images
+            weights = total(comm, known.directions @ rest)
+            rest, image = rest - weights @ known.directions, image + weights @ known.images
         if (length := np.sqrt(total(comm, rest @ rest))) > _EXACT * x.norm():
             known.images = np.vstack([known.images, self._image(rest / length)])
             known.directions = np.vstack([known.directions, rest / length])
@@ -104,7 +111,7 @@ class Oblique:
 
     def force(self, solver: SaddleSolver, load: Array, ordinary: Array) -> Array:
         """Return z, given the solver of A, and its solution for the load b."""
-        fields, self._solver = self._block.fields, solver
+        fields, self._solver = self._subsystem.fields, solver
         start = self._complement(self._inverse_mass(load - solver.matrix @ ordinary))
         if ((sizes := fields.sizes(start)) <= 1e-15 * fields.sizes(ordinary)).all():
             return start

@@ -200,7 +200,7 @@ def _amg(traits: Traits) -> Options:
 
 
 def _chebyshev(degree: int, lowest: float) -> Options:
-    """Return a fixed polynomial that damps all but the lowest share of the spectrum."""
+    """Return a fixed polynomial that damps all but the lowest fraction of the spectrum."""
     return {
         "ksp_type": "chebyshev",
         "ksp_max_it": degree,

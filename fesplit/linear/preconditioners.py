@@ -9,51 +9,53 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from fesplit.algebra.matrix import Matrix, as_vector, call, nested
+from fesplit.arrays.matrix import Matrix, as_vector, call, nested
 from fesplit.linear.context import PREFIX
 from fesplit.linear.options import Method, Traits
 from fesplit.linear.reduced import ReducedSystem
+from fesplit.operators.subsystem import Subsystem
 from fesplit.runtime.parallel import Array, Mask, offsets, total
-from fesplit.system.block import Block
 
-# This share of its diagonal makes a matrix regular that has a null space, or repeats a row.
+# This fraction of its diagonal makes a matrix regular that has a null space, or repeats a row.
 _SHIFT = 1e-10
 # The diagonal of B diag(K)⁻¹Bᵀ is smaller than that of B K⁻¹Bᵀ, by about this factor.
 _DIAGONAL_OF_INVERSE = 1.5
 
 
-def second_fields(block: Block) -> Mask:
+def second_fields(subsystem: Subsystem) -> Mask:
     """Tell which fields form the second block of a split, as a pore pressure does.
 
-    In an algebraic system, these share cells with the largest field, but not its nodes.
+    In an algebraic system, these fraction cells with the largest field, but not its nodes.
     """
-    groups = np.array(block.node_sets)
-    if block.constraints.sparse or not block.elliptic:
+    groups = np.array(subsystem.spaces.node_sets)
+    if subsystem.constraints.sparse or not subsystem.elliptic:
         return np.zeros(len(groups), dtype=bool)
-    sizes = total(block.comm, [span.stop - span.start for span in block.fields.spans])
-    return np.asarray((groups != groups[sizes.argmax()]) & block.overlaps[sizes.argmax()])
+    sizes = total(subsystem.comm, [span.stop - span.start for span in subsystem.fields.spans])
+    return np.asarray(
+        (groups != groups[sizes.argmax()]) & subsystem.spaces.overlaps[sizes.argmax()]
+    )
 
 
 def set_up_multigrid(ksp: PETSc.KSP, matrix: Matrix, system: ReducedSystem, traits: Traits) -> None:
     """Give a KSP the levels for `matrix`, the block of A without any `second_fields`."""
-    block, pc, interpolations = system.block, ksp.getPC(), []
+    subsystem, pc, interpolations = system.subsystem, ksp.getPC(), []
     if traits.edges:
-        gradient, nodal = block.auxiliary_spaces()
+        gradient, nodal = subsystem.spaces.auxiliary_spaces()
         pc.setType("hypre")
         pc.setHYPREType("ams")
         pc.setHYPREDiscreteGradient(gradient.mat)
-        pc.setHYPRESetInterpolations(block.dimension, ND_Pi_Full=nodal.mat)
+        pc.setHYPRESetInterpolations(subsystem.spaces.dimension, ND_Pi_Full=nodal.mat)
         return
     # Algebraic multigrid does badly on high degrees.
-    if (linear := block.coarsening()) is not None:
+    if (linear := subsystem.spaces.coarsening()) is not None:
         masked, rows = (
             system.reduction.elimination.interpolation(linear),
-            block.fields.spread(~second_fields(block)),
+            subsystem.fields.spread(~second_fields(subsystem)),
         )
         used = linear.transposed(rows.astype(float)) != 0
         interpolations.append(masked.part(rows, used) if traits.split else masked)
     if traits.coupled:
-        interpolations = _nodal_hierarchy(matrix, interpolations, len(block.species))
+        interpolations = _nodal_hierarchy(matrix, interpolations, len(subsystem.species))
     if not interpolations:
         return
     levels = list(itertools.accumulate(interpolations, _galerkin, initial=matrix))
@@ -62,7 +64,7 @@ def set_up_multigrid(ksp: PETSc.KSP, matrix: Matrix, system: ReducedSystem, trai
     for number, level in enumerate(reversed(levels)):
         smoothed = level.mat
         if traits.coupled and 0 < number < len(interpolations):
-            smoothed.setBlockSize(len(block.species))
+            smoothed.setBlockSize(len(subsystem.species))
             smoothed = smoothed.convert("baij", PETSc.Mat())
         pc.getMGSmoother(number).setOperators(smoothed)
     for number, interpolation in enumerate(reversed(interpolations), start=1):
@@ -85,7 +87,7 @@ def _nodal_hierarchy(matrix: Matrix, given: list[Matrix], species: int) -> list[
 
     So each level couples them as the equations do, however stiff an exchange or small a diagonal
     is. The first one only brings the species of each node together, for a smoother that works on
-    blocks. PETSc aggregates a graph Laplacian, whose weights are the sizes of these blocks.
+    subsystems. PETSc aggregates a graph Laplacian, whose weights are the sizes of these subsystems.
     """
     comm = matrix.comm
 
@@ -141,15 +143,19 @@ class Split:
     @classmethod
     def of(cls, system: ReducedSystem) -> "Split":
         """Part the fields from their multipliers, or else from their `second_fields`."""
-        block, whole, fields = system.block, system.operator, ~second_fields(system.block)
+        subsystem, whole, fields = (
+            system.subsystem,
+            system.operator,
+            ~second_fields(system.subsystem),
+        )
         if system.rows is not None:
             first, masses = np.arange(len(system.left)) < whole.rows, system.reduction.sparse_mass
             return cls(first, fields, whole, system.columns, system.rows, system.corner, masses)
-        first = block.fields.spread(fields)
+        first = subsystem.fields.spread(fields)
         parts = [
             whole.part(rows, columns) for rows in (first, ~first) for columns in (first, ~first)
         ]
-        return cls(first, fields, *parts, block.metric().part(~first, ~first))  # type: ignore[call-arg]
+        return cls(first, fields, *parts, subsystem.metric().part(~first, ~first))  # type: ignore[call-arg]
 
 
 def set_up_split(ksp: PETSc.KSP, system: ReducedSystem, traits: Traits) -> None:
@@ -163,15 +169,15 @@ def set_up_split(ksp: PETSc.KSP, system: ReducedSystem, traits: Traits) -> None:
     waves: under inertia, and also in a thin gap. V is the mass matrix over the viscosity, and holds
     for short ones. Both come from the matrices alone, and so follow boundaries and coefficients.
     """
-    block, pc, split = system.block, ksp.getPC(), Split.of(system)
+    subsystem, pc, split = system.subsystem, ksp.getPC(), Split.of(system)
     start = ksp.getOperators()[1].getOwnershipRange()[0]
     for name, members in (("0", split.first), ("1", ~split.first)):
         numbers = (start + np.flatnonzero(members)).astype(PETSc.IntType)
-        pc.setFieldSplitIS((name, PETSc.IS().createGeneral(numbers, comm=block.comm)))
+        pc.setFieldSplitIS((name, PETSc.IS().createGeneral(numbers, comm=subsystem.comm)))
     pc.setUp()
     velocity, schur = pc.getFieldSplitSubKSP()
-    kept = block.fields.spread(split.fields)
-    matrix = uncoupled(split.operator, block, kept)
+    kept = subsystem.fields.spread(split.fields)
+    matrix = uncoupled(split.operator, subsystem, kept)
     matrix = upwinded(matrix) if traits.method is Method.MULTIGRID else matrix
     velocity.setOperators(matrix.mat)
     velocity.setOptionsPrefix(f"{PREFIX}velocity_")
@@ -186,7 +192,9 @@ def set_up_split(ksp: PETSc.KSP, system: ReducedSystem, traits: Traits) -> None:
         floor = 1e-12 * np.abs(split.operator.diagonal())
         inverse = _DIAGONAL_OF_INVERSE / np.maximum(np.abs(system.viscous[kept]), floor)
         products = split.lower.owned() * split.upper.transpose().owned()
-        diagonal = -(Matrix.from_rows(block.comm, sp.csr_array(products), matrix.rows) @ inverse)
+        diagonal = -(
+            Matrix.from_rows(subsystem.comm, sp.csr_array(products), matrix.rows) @ inverse
+        )
         scale = np.sqrt(np.abs(diagonal) / split.gram.diagonal())
         terms["viscous_"] = split.gram.scaled(np.sign(diagonal) * scale, scale)
     schur.setType("preonly")
@@ -202,18 +210,18 @@ def set_up_split(ksp: PETSc.KSP, system: ReducedSystem, traits: Traits) -> None:
         inner.setUp()
 
 
-def uncoupled(matrix: Matrix, block: Block, kept: Mask | None = None) -> Matrix:
+def uncoupled(matrix: Matrix, subsystem: Subsystem, kept: Mask | None = None) -> Matrix:
     """Return a matrix without the entries between species, which would mislead the coarsening.
 
     Those across an interface stay: there two fields act like one with a jump in its coefficient.
     """
-    starts = np.array([span.start for span in block.species.values()])
+    starts = np.array([span.start for span in subsystem.species.values()])
     if len(starts) == 1:
         return matrix
-    names = list(block.fields.names)
-    owners = [names.index(x if x in names else x.rpartition("[")[0]) for x in block.species]
+    names = list(subsystem.fields.names)
+    owners = [names.index(x if x in names else x.rpartition("[")[0]) for x in subsystem.species]
     components = np.array([owners[:k].count(owner) for k, owner in enumerate(owners)])
-    apart = block.interfaces[np.ix_(owners, owners)]
+    apart = subsystem.spaces.interfaces[np.ix_(owners, owners)]
     joined = np.eye(len(starts), dtype=bool) | (apart & (components == components[:, None]))
     return matrix.blocks(starts if kept is None else np.cumsum([0, *kept])[starts], joined)
 
@@ -234,9 +242,9 @@ def upwinded(matrix: Matrix) -> Matrix:
 
 def _response(velocity: PETSc.KSP, matrix: Matrix, system: ReducedSystem, kept: Mask) -> Array:
     """Return the diagonal W with which W m ≈ A⁻¹m, for the load m of a uniform force."""
-    comm, metric, scale = matrix.comm, system.block.metric(), np.prod(system.sides, axis=0)
+    comm, metric, scale = matrix.comm, system.subsystem.metric(), np.prod(system.sides, axis=0)
     masses = (scale * metric.diagonal())[kept]
-    if not system.block.nodal:
+    if not system.subsystem.spaces.nodal:
         return 1 / masses
     load = system.reduction.elimination.restrict(scale * (metric @ np.ones(metric.rows)))[kept]
     vectors, response = (

@@ -4,10 +4,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.algebra.matrix import Matrix
+from fesplit.arrays.matrix import Matrix
 from fesplit.linear.reduction import Reduction, pinned_rows
+from fesplit.operators.subsystem import Subsystem
 from fesplit.runtime.parallel import Array, total
-from fesplit.system.block import Block
 
 
 class ReducedSystem:
@@ -16,13 +16,13 @@ class ReducedSystem:
     All is collective.
 
     Args:
-        block: The system.
+        subsystem: The system.
         reduction: Its independent constraints.
         sides: L and R for the fields; see `field_scaling`.
         split: Whether a field split is to solve it. Then the rows of B change their sign, which
             makes the Schur complement positive. And a free constant of the multiplier is a null
             space, whereas otherwise one of its values is pinned.
-        operator: The block of A.
+        operator: The subsystem of A.
         viscous: The part of its diagonal that γK makes.
 
     Attributes:
@@ -34,14 +34,19 @@ class ReducedSystem:
 
     def __init__(
         self,
-        block: Block,
+        subsystem: Subsystem,
         reduction: Reduction,
         sides: tuple[Array, Array],
         split: bool,
         operator: Matrix,
         viscous: Array,
     ) -> None:
-        self.block, self.reduction, self.sides, comm = block, reduction, sides, block.comm
+        self.subsystem, self.reduction, self.sides, comm = (
+            subsystem,
+            reduction,
+            sides,
+            subsystem.comm,
+        )
         self.operator, self.viscous = operator, viscous
         self.left, self.right = left, right = sides
         self.rows: Matrix | None = None
@@ -54,7 +59,7 @@ class ReducedSystem:
             norms = saddle.matrix.scaled(right=right).row_norms()
             length, count = total(comm, [norms.sum(), len(norms)])
             lefts.append(np.full(len(norms), count / length if length else 1.0))
-            units = block.fields.sizes(right / left)[block.acts_on[saddle.rows.name][0]]
+            units = subsystem.fields.sizes(right / left)[subsystem.acts_on[saddle.rows.name][0]]
             rights.append(lefts[-1] * units)
             omitted = saddle.empty if split else pinned_rows(comm, saddle)
             lefts[-1][omitted] = rights[-1][omitted] = 0
@@ -73,8 +78,8 @@ class ReducedSystem:
             start += saddle.matrix.rows
 
     def whole(self, operator: Matrix) -> PETSc.Mat:
-        """Return the matrix, given the block of A."""
+        """Return the matrix, given the subsystem of A."""
         if self.rows is None:
             return operator.mat
-        blocks = [[operator.mat, self.columns.mat], [self.rows.mat, self.corner.mat]]
-        return PETSc.Mat().createNest(blocks, comm=operator.comm)
+        subsystems = [[operator.mat, self.columns.mat], [self.rows.mat, self.corner.mat]]
+        return PETSc.Mat().createNest(subsystems, comm=operator.comm)

@@ -9,20 +9,20 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fesplit.algebra.components import connected_parts
-from fesplit.algebra.matrix import Matrix, nested
+from fesplit.arrays.components import connected_parts
+from fesplit.arrays.matrix import Matrix, nested
 from fesplit.errors import FesplitWarning, InputError
-from fesplit.linear.balances import Balances
+from fesplit.linear.conservation import ConservationLaws
 from fesplit.linear.elimination import Elimination
 from fesplit.linear.iteration import IterationMatrix
+from fesplit.operators.constraints import ConstraintMatrix, DenseRow, SparseRows
+from fesplit.operators.subsystem import Subsystem
 from fesplit.runtime.parallel import Array, Checks, Indices, anywhere, largest, together, total
-from fesplit.system.block import Block
-from fesplit.system.constraints import ConstraintMatrix, DenseRow, SparseRows
 
 _DEPENDENT = 1e-9
 _AGREEMENT = 1e-9
 _ROUNDING = 1e-13
-# Interpolated boundary values miss the flux balance of the exact ones, by about the share of the
+# Interpolated boundary values miss the flux balance of the exact ones, by about the fraction of the
 # nodes that lie on the rim of an opening. These are the limits of what is put down to that.
 _IMBALANCE = 1e-3, 0.1
 _MOST_CAVITIES = 20
@@ -62,24 +62,26 @@ class Reduction:
         borders: The positions of the independent dense rows.
     """
 
-    def __init__(self, constraints: ConstraintMatrix, block: Block) -> None:
+    def __init__(self, constraints: ConstraintMatrix, subsystem: Subsystem) -> None:
         self.constraints = constraints
         self.elimination = Elimination(constraints)
         self.saddles = [self._saddle(rows) for rows in constraints.sparse]
         self.borders: list[int] = []
-        self._block = block
-        self._balances: Balances | None = None
+        self._subsystem = subsystem
+        self._conservation: ConservationLaws | None = None
         self._dependencies: list[_Dependency] = []
         self._has_empty = anywhere(constraints.comm, any(len(item.empty) for item in self.saddles))
-        self._warned, self._sizes = False, np.zeros(len(block.fields.names))
+        self._warned, self._sizes = False, np.zeros(len(subsystem.fields.names))
         self._find_dependencies()
         self._liftings = [x.rows.matrix.times(self.elimination.particular) for x in self.saddles]
 
-    def balances(self, matrix: IterationMatrix) -> Balances:
+    def conservation(self, matrix: IterationMatrix) -> ConservationLaws:
         """Return the sums that no constraint feeds; the first matrix shows the bodies."""
-        if self._balances is None:
-            self._balances = Balances(self._block, self.elimination, matrix.stiffness)
-        return self._balances
+        if self._conservation is None:
+            self._conservation = ConservationLaws(
+                self._subsystem, self.elimination, matrix.stiffness
+            )
+        return self._conservation
 
     @cached_property
     def sparse_rows(self) -> Matrix:
@@ -125,9 +127,9 @@ class Reduction:
         least = _DEPENDENT * largest(comm, fluxes)
         if largest(comm, leak[~self.elimination.slanted]) <= least < largest(comm, leak):
             leak[np.abs(leak) <= 1e-6 * least] = 0
-            shares = sizes.scaled(constant, leak / np.where(fluxes > 0, fluxes, 1))
+            portions = sizes.scaled(constant, leak / np.where(fluxes > 0, fluxes, 1))
             for matrix in (saddle.matrix, saddle.rows.matrix):
-                matrix.mat.axpy(-1.0, shares.mat)
+                matrix.mat.axpy(-1.0, portions.mat)
 
     def _constants(self, saddle: Saddle) -> Iterator[Array]:
         """Yield a multiplier that is 1 for each of its components, in each separate cavity."""
@@ -161,8 +163,8 @@ class Reduction:
                 comm, item.weights if isinstance(item, DenseRow) else start * constraints.row_norms
             )
             for direction, origin in basis * 2:
-                share = float(total(comm, direction @ image))
-                image, combination = image - share * direction, combination - share * origin
+                portion = float(total(comm, direction @ image))
+                image, combination = image - portion * direction, combination - portion * origin
             if largest(comm, image) > _DEPENDENT * scale:
                 length = np.sqrt(total(comm, image @ image))
                 basis.append((image / length, combination / length))
@@ -187,7 +189,7 @@ class Reduction:
         """Give each row the number of the field that it acts on."""
         rows = np.empty(self.constraints.size)
         for name, span in self.constraints.spans.items():
-            rows[span] = sizes[self._block.acts_on[name][0]]
+            rows[span] = sizes[self._subsystem.acts_on[name][0]]
         return rows
 
     def reconcile(self, values: Array, t: float) -> Array:
@@ -196,12 +198,12 @@ class Reduction:
             return values
 
         def examine() -> None:
-            sizes = total(self.constraints.comm, self._block.demands(values), MPI.MAX)
+            sizes = total(self.constraints.comm, self._subsystem.demands(values), MPI.MAX)
             self.note_sizes(sizes)
             try:
                 self._check(values, sizes, t)
             except InputError:
-                self.note_sizes(self._block.extent(t))
+                self.note_sizes(self._subsystem.extent(t))
                 self._check(values, sizes, t)
 
         if self._dependencies:
@@ -210,7 +212,7 @@ class Reduction:
             # Rows that repeat each other nearly always agree to rounding.
             gaps = self._gaps(values)
             own = self._by_row(
-                np.maximum(self._block.demands(values), _ROUNDING / _AGREEMENT * self._sizes)
+                np.maximum(self._subsystem.demands(values), _ROUNDING / _AGREEMENT * self._sizes)
             )
             Checks.suspect(self.constraints.comm, not (gaps <= _AGREEMENT * own).all(), examine)
         return values
@@ -244,7 +246,7 @@ class Reduction:
                 names = [item.name for item in constraints.nodal if dof in item.dofs]
                 if len(names) < 2:
                     names = [item.name for item in constraints.nodal]
-                place = self._block.fields.describe(int(dof))
+                place = self._subsystem.fields.describe(int(dof))
                 raise InputError(
                     f"{_contradiction(names, t)} their values for {place} "
                     f"differ by {nodal.max():.3g}. Make them agree there, or give the prescribed "
@@ -276,7 +278,9 @@ class Reduction:
                 if largest(constraints.comm, sizes[at]) > threshold
             ]
             nodes = turnover**2 / constraints.dot(combination * values, combination * values)
-            rim = np.clip(2 * nodes ** (-1 / max(self._block.dimension - 1, 1)), *_IMBALANCE)
+            rim = np.clip(
+                2 * nodes ** (-1 / max(self._subsystem.spaces.dimension - 1, 1)), *_IMBALANCE
+            )
             if isinstance(culprit, DenseRow) or abs(defect) > rim * turnover:
                 advice = (
                     "In an enclosed flow, what enters must leave: balance the boundary values, or "

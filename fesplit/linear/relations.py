@@ -7,22 +7,26 @@ the correction δ = X y + s, which meets the linearised relations.
 
 import numpy as np
 
-from fesplit.algebra.matrix import Matrix
+from fesplit.arrays.matrix import Matrix
 from fesplit.errors import InputError
 from fesplit.linear.elimination import Elimination
+from fesplit.operators.subsystem import Subsystem
 from fesplit.runtime.parallel import Array, anywhere, largest
-from fesplit.system.block import Block
 
 # This only ends a search: a chain of relations is no longer than the materials at one node.
 _LONGEST_CHAIN = 32
 
 
 class Relations:
-    """The trial basis of a block's relations."""
+    """The trial basis of a subsystem's relations."""
 
-    def __init__(self, block: Block, elimination: Elimination) -> None:
-        self._block, self._constraints, self._comm = block, block.constraints, block.comm
-        constraints, (unknowns, rows) = block.constraints, elimination.pivots
+    def __init__(self, subsystem: Subsystem, elimination: Elimination) -> None:
+        self._subsystem, self._constraints, self._comm = (
+            subsystem,
+            subsystem.constraints,
+            subsystem.comm,
+        )
+        constraints, (unknowns, rows) = subsystem.constraints, elimination.pivots
         shape = (constraints.unknowns, len(constraints.dofs))
         self._placement = Matrix.from_entries(self._comm, shape, unknowns, rows, np.ones(len(rows)))
         self._solved = np.isin(np.arange(shape[0]), unknowns)
@@ -31,7 +35,9 @@ class Relations:
         self._partners = Matrix.from_entries(
             self._comm, shape[::-1], ties, constraints.partners[ties], np.ones(len(ties))
         )
-        self._shares = ~self._solved / np.maximum(self._partners.transposed(np.ones(shape[1])), 1)
+        self._fractions = ~self._solved / np.maximum(
+            self._partners.transposed(np.ones(shape[1])), 1
+        )
         self._slopes: Array | None = None
         used = self._placement.transposed(np.ones(shape[0]))
         for name in constraints.relations:
@@ -43,7 +49,7 @@ class Relations:
 
     def linearise(self, u: Array, t: float, weights: Array) -> tuple[Matrix, Array]:
         """Return X and s at u; `weights` tell how firmly the equations hold each unknown."""
-        constraints, entries = self._constraints, []
+        constraints, entries, t = self._constraints, [], self._subsystem.clock(t)
         rise, run, steepness = np.zeros((3, len(constraints.dofs)))
         for name, relation in constraints.relations.items():
             at, tangent = constraints.spans[name], relation.linearise(u, t, weights)
@@ -57,7 +63,7 @@ class Relations:
             self._build(self._placement.times(own.plus(1.0, self._plain)), weights)
         # The partners move to the points first. Otherwise a steep slope would make X y and s two
         # huge terms that cancel.
-        first = self._partners.transposed(run) * self._shares
+        first = self._partners.transposed(run) * self._fractions
         defects = rise + steepness * (self._partners @ first - run) - self._plain @ first
         defects -= first[constraints.dofs] * constraints.related
         return self._basis, first + self._inverse @ (self._placement @ defects)
@@ -84,5 +90,5 @@ class Relations:
         # Each column keeps the weight of its unknown, so that a preconditioner can lag however much
         # a slope changes.
         gains = basis.absolute().transposed(weights)
-        shares = np.divide(weights, gains, out=np.ones(len(gains)), where=weights * gains > 0)
-        self._basis = basis.scaled(right=shares)
+        fractions = np.divide(weights, gains, out=np.ones(len(gains)), where=weights * gains > 0)
+        self._basis = basis.scaled(right=fractions)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from fesplit.algebra.matrix import Matrix
+from fesplit.arrays.matrix import Matrix
 from fesplit.errors import InputError
 from fesplit.linear import costs
 from fesplit.linear.borders import Borders, Solution
@@ -18,8 +18,8 @@ from fesplit.linear.reduced import ReducedSystem
 from fesplit.linear.reduction import Reduction
 from fesplit.linear.scaling import attainable, field_scaling
 from fesplit.linear.strategy import Strategy
+from fesplit.operators.subsystem import Subsystem
 from fesplit.runtime.parallel import Array, largest, total
-from fesplit.system.block import Block
 
 # A spring is soft, so the solution and the responses hold large constants that cancel each other.
 _CANCELLATION = 1e-2
@@ -33,7 +33,7 @@ class SaddleSolver:
     age has cost as much work as a set-up. All methods are collective.
 
     Args:
-        block: The system.
+        subsystem: The system.
         reduction: Its independent constraints.
         context: The solvers' settings.
         recycle: Whether a solve is to start from the best mix of the last solutions.
@@ -45,15 +45,26 @@ class SaddleSolver:
     matrix: IterationMatrix
 
     def __init__(
-        self, block: Block, reduction: Reduction, context: SolverContext, recycle: bool = False
+        self,
+        subsystem: Subsystem,
+        reduction: Reduction,
+        context: SolverContext,
+        recycle: bool = False,
     ) -> None:
-        self._block, self._reduction, self._constraints = block, reduction, reduction.constraints
+        self._subsystem, self._reduction, self._constraints = (
+            subsystem,
+            reduction,
+            reduction.constraints,
+        )
         self._context, self._recycle = context, recycle
-        self._assembler, self._strategy = Assembler(reduction.elimination), Strategy(block, context)
-        self._borders = Borders(reduction, singular=block.algebraic or context.stationary)
+        self._assembler, self._strategy = (
+            Assembler(reduction.elimination),
+            Strategy(subsystem, context),
+        )
+        self._borders = Borders(reduction, singular=subsystem.algebraic or context.stationary)
         self._krylov: KrylovSolver | None = None
         self._units: Array | None = None
-        self._anchors: Array | None = None
+        self._pinned: Array | None = None
         self._expired, self._changing, self._lagged, self._drift = True, False, False, 1.0
 
     @property
@@ -69,7 +80,7 @@ class SaddleSolver:
             return 1.0, 1.0
         ratios, then = _row_sizes(matrix) / self._origin[0], self._origin[1]
         ends = [ratios.max(initial=1), 1 / ratios.min(initial=1)]
-        growth, shrinkage = total(self._block.comm, ends, MPI.MAX)
+        growth, shrinkage = total(self._subsystem.comm, ends, MPI.MAX)
         if units is not None and then is not None:
             # The fields' errors add up in the units of the set-up.
             changes = np.maximum(units, 1e-100) / np.maximum(then, 1e-100)
@@ -78,9 +89,9 @@ class SaddleSolver:
 
     def _review(self, matrix: IterationMatrix, units: Array | None) -> float | None:
         """Return the drift with which the preconditioner can serve a matrix, or None."""
-        ledger, krylov = self._strategy.ledger, self._krylov
-        old = ledger.is_old(costs.ASSEMBLY if self._block.nonlinear else 0)
-        if self._expired or krylov is None or old or ledger.is_weak:
+        cost_model, krylov = self._strategy.cost_model, self._krylov
+        old = cost_model.is_old(costs.ASSEMBLY if self._subsystem.nonlinear else 0)
+        if self._expired or krylov is None or old or cost_model.is_weak:
             return None
         if not (matrix.near(self.matrix) or krylov.can_solve(matrix)):
             return None
@@ -97,9 +108,9 @@ class SaddleSolver:
 
     def charge(self) -> None:
         """Count the last solve and its residual as work that a newer Jacobian would have saved."""
-        ledger = self._strategy.ledger
-        ledger.charge(
-            ledger.work(self._krylov.iterations if self._krylov else 0) + costs.ASSEMBLY / 10
+        cost_model = self._strategy.cost_model
+        cost_model.charge(
+            cost_model.work(self._krylov.iterations if self._krylov else 0) + costs.ASSEMBLY / 10
         )
 
     def use(self, matrix: IterationMatrix, units: Array | None = None, leeway: float = 0.0) -> None:
@@ -112,7 +123,7 @@ class SaddleSolver:
         self._changing, self.matrix = self._changing or krylov is not None, matrix
         self._borders.renew()
         # In parallel, the objects of earlier matrices live until such a sweep.
-        PETSc.garbage_cleanup(self._block.comm)
+        PETSc.garbage_cleanup(self._subsystem.comm)
         if drift and krylov:
             operator = self._assembler.assemble(matrix, keep=False)
             self._scale(operator, *self._system.sides)
@@ -129,8 +140,8 @@ class SaddleSolver:
             operator.rescale(kept, kept, active * _row_sizes(self.matrix) * left * right)
         if self._borders.springs is not None:
             operator.rescale(None, None, self._borders.springs)
-        if self._anchors is not None and active is None:
-            operator.rescale(None, None, self._anchors * self.matrix.diagonals[1] * left * right)
+        if self._pinned is not None and active is None:
+            operator.rescale(None, None, self._pinned * self.matrix.diagonals[1] * left * right)
 
     def _set_up(self) -> None:
         """Build a preconditioner for the present matrix; a stronger one, if its trial fails."""
@@ -148,28 +159,28 @@ class SaddleSolver:
         self._borders.renew()
 
     def _build(self) -> None:
-        block, matrix, strategy = self._block, self.matrix, self._strategy
+        subsystem, matrix, strategy = self._subsystem, self.matrix, self._strategy
         strategy.prepare(matrix)
         traits = strategy.traits(matrix, self._recycle)
         if self._krylov and not (self._krylov.exact and self._krylov.traits == traits):
             self._krylov = None
         operator = self._assembler.assemble(matrix, keep=True)
         if matrix.stiffness is not None:
-            self._anchors = self._reduction.balances(matrix).anchors(matrix)
+            self._pinned = self._reduction.conservation(matrix).pinned(matrix)
         units = self._units
-        if units is not None and not block.overlaps.all():
-            units = attainable(block, self._reduction.elimination, matrix, units)
-        left, right = sides = field_scaling(block, matrix, operator, units)
+        if units is not None and not subsystem.spaces.overlaps.all():
+            units = attainable(subsystem, self._reduction.elimination, matrix, units)
+        left, right = sides = field_scaling(subsystem, matrix, operator, units)
         self._scale(operator, left, right)
         viscous = left * right * matrix.diagonals[1]
         self._system = ReducedSystem(
-            block, self._reduction, sides, traits.field_split, operator, viscous
+            subsystem, self._reduction, sides, traits.field_split, operator, viscous
         )
         self._context.work.setups += 1
         if not (self._krylov and self._krylov.refactor(self._system)):
             self._krylov = None
-            PETSc.garbage_cleanup(block.comm)
-            most = strategy.ledger.most_iterations
+            PETSc.garbage_cleanup(subsystem.comm)
+            most = strategy.cost_model.most_iterations
             self._krylov = KrylovSolver(self._system, traits, self._context, most)
 
     def solve(self, load: Array, values: Array) -> tuple[Array, Array]:
@@ -212,7 +223,9 @@ class SaddleSolver:
             load[self.matrix.active] = 0
         rhs = self._system.left * np.concatenate([load, defect[self._constraints.sparse_span]])
         solution = krylov.solve(rhs, tolerance, self._drift, guess)
-        self._strategy.ledger.note_solve(krylov.iterations, tolerance, self._lagged, self._changing)
+        self._strategy.cost_model.note_solve(
+            krylov.iterations, tolerance, self._lagged, self._changing
+        )
         return solution
 
     def _parts(self, solution: Array) -> Solution:
@@ -231,11 +244,15 @@ class SaddleSolver:
 
     def require_unique(self) -> None:
         """Raise an InputError if a known solution does not come back from a solve."""
-        if self._anchors is not None or self.matrix.active is not None:
+        if self._pinned is not None or self.matrix.active is not None:
             return
-        if self.matrix.trial and (self._block.nonlinear or not self._block.massless):
+        if self.matrix.trial and (self._subsystem.nonlinear or not self._subsystem.massless):
             return  # At the steep slope of a relation, rounding would hide a known solution.
-        constraints, fields, units = self._constraints, self._block.fields, self._system.sides[1]
+        constraints, fields, units = (
+            self._constraints,
+            self._subsystem.fields,
+            self._system.sides[1],
+        )
         known = units * np.random.default_rng(fields.comm.rank).uniform(0.5, 1.5, len(units))
         known = self._reduction.elimination.expand(known, np.zeros(len(constraints.dofs)))
         errors = np.abs(self.solve(self.matrix @ known, constraints @ known)[0] - known) / units

@@ -4,35 +4,35 @@ from dataclasses import replace
 
 import numpy as np
 
-from fesplit.algebra.fields import Fields
-from fesplit.algebra.matrix import Matrix
+from fesplit.arrays.fields import Fields
+from fesplit.arrays.matrix import Matrix
 from fesplit.linear.elimination import Elimination
 from fesplit.linear.iteration import IterationMatrix
+from fesplit.operators.subsystem import Subsystem
 from fesplit.runtime.parallel import Array
-from fesplit.system.block import Block
 
 
 def field_scaling(
-    block: Block, matrix: IterationMatrix, assembled: Matrix, sizes: Array | None
+    subsystem: Subsystem, matrix: IterationMatrix, assembled: Matrix, sizes: Array | None
 ) -> tuple[Array, Array]:
     """Return diagonals L and R, nearly constant in each field, with which L A R has entries near 1.
 
     R holds the sizes of the fields. Collective.
     """
     if matrix.trial is not None:
-        return _in_trial_basis(block, matrix, assembled, sizes)
-    if block.algebraic:
-        return _by_blocks(block.fields, assembled, sizes)
-    return _by_diagonal(block.fields, matrix, sizes)
+        return _in_trial_basis(subsystem, matrix, assembled, sizes)
+    if subsystem.algebraic:
+        return _by_blocks(subsystem.fields, assembled, sizes)
+    return _by_diagonal(subsystem.fields, matrix, sizes)
 
 
 def _in_trial_basis(
-    block: Block, matrix: IterationMatrix, assembled: Matrix, sizes: Array | None
+    subsystem: Subsystem, matrix: IterationMatrix, assembled: Matrix, sizes: Array | None
 ) -> tuple[Array, Array]:
     """Scale the fields as if they were not related, and then the unknowns that they share."""
     assert matrix.trial is not None
     plain = matrix.mass.plus(matrix.gamma, matrix.stiffness)
-    left, right = field_scaling(block, replace(matrix, trial=None), plain, sizes)
+    left, right = field_scaling(subsystem, replace(matrix, trial=None), plain, sizes)
     basis = matrix.trial.absolute()
     gains, shared = basis.transposed(1 / right), basis.diagonal() != 1
     right = np.where(shared & (gains > 0), 1 / np.where(gains > 0, gains, 1), right)
@@ -67,7 +67,7 @@ def _by_diagonal(
     units = np.ones(len(diagonal))
     if len(units) > 1:
         units = np.zeros(len(units)) if sizes is None else np.array(sizes)
-        signs = np.random.default_rng(0).uniform(-1, 1, fields.spans[-1].stop)
+        signs = np.random.default_rng(0).uniform(-1, 1, fields.size)
         while not units.all():
             response = fields.sizes(operator @ (fields.spread(units) * signs)) / diagonal
             if not response[units == 0].any():
@@ -77,31 +77,34 @@ def _by_diagonal(
 
 
 def response(
-    block: Block, elimination: Elimination, matrix: IterationMatrix, sizes: Array
+    subsystem: Subsystem, elimination: Elimination, matrix: IterationMatrix, sizes: Array
 ) -> Array:
     """Estimate from the diagonal how far each field follows changes of these sizes in all."""
     magnitudes = matrix.mass.plus(matrix.gamma, matrix.stiffness).absolute()
-    basis, zero = matrix.trial and matrix.trial.absolute(), np.zeros(len(block.constraints.dofs))
+    basis, zero = (
+        matrix.trial and matrix.trial.absolute(),
+        np.zeros(len(subsystem.constraints.dofs)),
+    )
 
     def expand(x: Array) -> Array:
         x = elimination.expand(x, zero)
         return basis @ x if basis else x
 
     diagonal = elimination.restrict(magnitudes.diagonal() * expand(np.ones(magnitudes.rows)))
-    load = elimination.restrict(magnitudes @ block.fields.spread(sizes))
-    return block.fields.sizes(expand(load / np.where(diagonal > 0, diagonal, np.inf)))
+    load = elimination.restrict(magnitudes @ subsystem.fields.spread(sizes))
+    return subsystem.fields.sizes(expand(load / np.where(diagonal > 0, diagonal, np.inf)))
 
 
 def attainable(
-    block: Block, elimination: Elimination, matrix: IterationMatrix, errors: Array
+    subsystem: Subsystem, elimination: Elimination, matrix: IterationMatrix, errors: Array
 ) -> Array:
     """Raise the fields' allowed errors to those that they inherit.
 
     No solver finds a field more exactly than the neighbour that it follows, or a sum that cancels
     more exactly than its terms.
     """
-    sums = block.lumped & (block.fields.sizes(matrix.mass.diagonal()) == 0)
-    follows = sums | block.interfaces.any(axis=0)
+    sums = subsystem.spaces.lumped & (subsystem.fields.sizes(matrix.mass.diagonal()) == 0)
+    follows = sums | subsystem.spaces.interfaces.any(axis=0)
     for _ in range(int(follows.any()) + int(sums.any())):
-        errors = np.maximum(errors, follows * response(block, elimination, matrix, errors) / 2)
+        errors = np.maximum(errors, follows * response(subsystem, elimination, matrix, errors) / 2)
     return errors

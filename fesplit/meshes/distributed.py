@@ -1,4 +1,4 @@
-"""Reading a plain XDMF mesh with each rank taking a share of its rows. All is collective.
+"""Reading a plain XDMF mesh with each rank taking a fraction of its rows. All is collective.
 
 Plain means linear simplices in HDF5, with grids of integer tags on the same points, as DOLFINx and
 meshio write them. A file that is anything else, or faulty, is left to the reader on rank 0, which
@@ -100,7 +100,7 @@ def _tags(comm: MPI.Comm, grid: Slab) -> list[Tags]:
     return [Tags(grid.nodes.shape[1] - 1, keys, values[first])]
 
 
-def _share(comm: MPI.Comm, files: Sequence[Sequence[Slab]]) -> Share:
+def _fraction(comm: MPI.Comm, files: Sequence[Sequence[Slab]]) -> Share:
     grids, main = [grid for file in files for grid in file], files[0][0]
     edges, width = offsets(comm, len(main.points)), main.nodes.shape[1]
     for grid in grids:
@@ -134,13 +134,13 @@ def _share(comm: MPI.Comm, files: Sequence[Sequence[Slab]]) -> Share:
 
 
 def read_share(comm: MPI.Comm, paths: Sequence[Path], limit: Limit) -> Share | None:
-    """Return this rank's share of a mesh with its files of tags, or None if it is not plain."""
+    """Return this rank's piece of a mesh with its files of tags, or None if it is not plain."""
     if comm.size == 1 or any(path.suffix.lower() not in (".xdmf", ".xmf") for path in paths):
         return None
     try:
         with np.errstate(all="ignore"):
             with together(comm, "Reading", InputError):
                 files = [plain_grids(path, limit, comm.rank, comm.size) for path in paths]
-            return _share(comm, files)
+            return _fraction(comm, files)
     except (_NotPlain, InputError):
         return None

@@ -15,9 +15,9 @@ import ufl
 from dolfinx import la
 from dolfinx import mesh as meshes
 
-from fesplit.discretization.forms import compile_form, integrate
-from fesplit.discretization.partition import cell_partitioner
-from fesplit.discretization.regions import boundary
+from fesplit.discretization.forms.compiling import compile_form, integrate
+from fesplit.discretization.geometry.partition import cell_partitioner
+from fesplit.discretization.geometry.regions import boundary
 from fesplit.errors import FesplitWarning, InputError, unknown
 from fesplit.meshes.distributed import Share, read_share
 from fesplit.meshes.formats import parse, reading
@@ -124,9 +124,9 @@ def read_mesh(
         raise InputError(f"`refine` counts halvings, so it must be 0, 1, 2, ..., not {refine!r}.")
     limit = Limit(MAX_CELLS_PER_RANK * comm.size)
     paths = [Path(item) for item in (path, cell_tags, facet_tags) if item is not None]
-    share = None if refine else read_share(comm, paths, limit)
+    fraction = None if refine else read_share(comm, paths, limit)
     mesh, regions, notes = (
-        _from_root(comm, paths, limit, refine) if share is None else _from_all(comm, share)
+        _from_root(comm, paths, limit, refine) if fraction is None else _from_all(comm, fraction)
     )
     for note in dict.fromkeys(notes):
         warnings.warn(f"The mesh {path}: {note}.", FesplitWarning, stacklevel=2)
@@ -147,11 +147,11 @@ def _strays(count: int, label: str) -> list[str]:
     return [note] * (count > 0)
 
 
-def _from_all(comm: MPI.Comm, share: Share) -> _Found:
+def _from_all(comm: MPI.Comm, fraction: Share) -> _Found:
     """Build the mesh from the rows that each rank has read."""
-    mesh = _create(comm, share.points, share.cells, share.links)
-    matcher, regions, notes = _Matcher(mesh), [], share.notes
-    for tags in share.tags:
+    mesh = _create(comm, fraction.points, fraction.cells, fraction.links)
+    matcher, regions, notes = _Matcher(mesh), [], fraction.notes
+    for tags in fraction.tags:
         entities, values = tags.of(comm, matcher.keys(tags.dimension))
         for tag in np.unique(np.concatenate(comm.allgather(np.unique(tags.values)))).tolist():
             members = entities[values == tag].astype(np.int32)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import basix
 import numpy as np
 
-from fesplit.discretization.halving import children, corner_weights
+from fesplit.discretization.geometry.halving import children, corner_weights
 from fesplit.meshes.raw import Cells, Group
 from fesplit.meshes.tidy import TidyMesh, fingerprints
 from fesplit.runtime.parallel import Indices

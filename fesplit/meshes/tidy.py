@@ -189,8 +189,8 @@ def _conforming(points: Array, cells: Cells) -> tuple[Indices, Cells]:
         return sources, Cells(cells.shape, nodes.reshape(cells.nodes.shape))
     # A node is known by the weights that the corners have at its place in the reference cell.
     linear = basix.create_element(basix.ElementFamily.P, basix.CellType[cells.shape], 1)
-    shares = linear.tabulate(0, lattice(cells.shape, cells.order) / cells.order)[0, :, :, 0]
-    weights = np.rint(shares * cells.order**3).astype(np.uint64)
+    fractions = linear.tabulate(0, lattice(cells.shape, cells.order) / cells.order)[0, :, :, 0]
+    weights = np.rint(fractions * cells.order**3).astype(np.uint64)
     _, first, roles = np.unique(
         (_hashes(cells.vertices) @ weights.T).ravel(), return_index=True, return_inverse=True
     )

@@ -193,7 +193,7 @@ class _Document:
         return sized(values, count, place).reshape(shape) if shape else values
 
     def rows(self, parent: Element, part: int, parts: int) -> np.ndarray:
-        """Return one of so many shares of the rows of an element's one table in HDF5."""
+        """Return one of so many pieces of the rows of an element's one table in HDF5."""
         import h5py
 
         (item,) = self.children(parent, "DataItem")
@@ -333,7 +333,7 @@ class Slab:
 
 
 def plain_grids(path: Path, limit: Limit, part: int, parts: int) -> list[Slab]:
-    """Return one of so many shares of each grid. Anything but linear simplices in HDF5 fails."""
+    """Return one of so many pieces of each grid. Anything but linear simplices in HDF5 fails."""
     document, slabs, notes = _Document(path, limit), [], list[str]()
     widths = {"polyvertex": 1, "polyline": 2, "triangle": 3, "tetrahedron": 4}
     for grid in document.grids(document.root, notes):

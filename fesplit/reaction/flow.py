@@ -18,7 +18,7 @@ from fesplit.symbolic.graph import Formula, Kinetics
 
 MAX_SPECIES = 128
 _MOST_PASSES = 6
-# Values below this share of their species' maximum get an absolute tolerance.
+# Values below this fraction of their species' maximum get an absolute tolerance.
 _SMALL_VALUE = 1e-2
 
 
@@ -138,7 +138,7 @@ class ReactionFlow:
         """Advance u in place from t by τ.
 
         q is a state, or has the coefficients of 1, s, s², ... as rows, with s = (time − t)/τ.
-        `known` may give the size of each species, which spares a reduction, and its `Task.caps`.
+        `known` may give the size of each field, which spares a reduction, and its `Task.caps`.
         """
         q = np.empty((0, len(u))) if q is None else np.atleast_2d(q)
         for span in self._idle:
@@ -146,7 +146,7 @@ class ReactionFlow:
                 u[span] -= tau / np.arange(1, len(q) + 1) @ q[:, span]
         for group, kernel in self._kernels:
             w = group.view(u)
-            sizes, caps = np.array([(known or {}).get(x, (0, np.inf)) for x in group.species]).T
+            sizes, caps = np.array([_known(known or {}, x) for x in group.species]).T
             sizes = sizes if sizes.all() else self._sizes(w)
             terms, atol = q[:, group.span].reshape(len(q), *w.shape), self._absolute(sizes)
             task = Task(terms, t, tau, self._tolerance, atol, caps, group.clock, self._attempts)
@@ -187,6 +187,10 @@ class ReactionFlow:
                 break
             task = replace(task, atol=np.where(loose, fitting, task.atol))
         return outcome
+
+
+def _known(sizes: Mapping[str, tuple[float, float]], species: str) -> tuple[float, float]:
+    return sizes.get(species) or sizes.get(species.rpartition("[")[0], (0, np.inf))
 
 
 def _kernel(group: Kinetics) -> Kernel:

@@ -5,7 +5,7 @@ import numpy as np
 from fesplit.runtime.parallel import Array, Indices
 from fesplit.symbolic.graph import Formula, Graph
 
-# Across a pole, f jumps more between the closer pair of points; these are shares of the step.
+# Across a pole, f jumps more between the closer pair of points; these are fractions of the step.
 _OFFSETS = (2e-4, 2e-3)
 
 
@@ -51,16 +51,16 @@ class Poles:
             data = [item[nodes] if isinstance(item, np.ndarray) else item for item in inputs]
             start, way = old[:, nodes], (new - old)[:, nodes]
 
-            def at(what: list[int], share: Array | float) -> Array:
-                leaves = {"state": list(start + share * way), "input": data, "time": [t]}  # noqa: B023
+            def at(what: list[int], fraction: Array | float) -> Array:
+                leaves = {"state": list(start + fraction * way), "input": data, "time": [t]}  # noqa: B023
                 return np.array(np.broadcast_arrays(*graph.evaluate(what, leaves)))
 
-            share = np.full(len(nodes), 0.5)
+            fraction = np.full(len(nodes), 0.5)
             for halving in range(2, 16):
-                share += np.sign(at([divisor], share)[0] * first[nodes]) / 2**halving
+                fraction += np.sign(at([divisor], fraction)[0] * first[nodes]) / 2**halving
             # A removable singularity, as in x / (1 − exp(−x)), has no jump.
             near, far = (
-                np.abs(at(list(outputs), share + s) - at(list(outputs), share - s))
+                np.abs(at(list(outputs), fraction + s) - at(list(outputs), fraction - s))
                 for s in _OFFSETS
             )
             found.append(nodes[(near > 2 * far).any(axis=0)])

@@ -81,7 +81,7 @@ def largest(comm: MPI.Comm, values: Array) -> float:
 
 
 def offsets(comm: MPI.Comm, count: int) -> Indices:
-    """Return where each rank's share starts in a distributed array, and the total at the end."""
+    """Return where each rank's part starts in a distributed array, and the total at the end."""
     return np.cumsum([0, *comm.allgather(int(count))])
 
 

@@ -15,7 +15,7 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem
 
-from fesplit.discretization.forms import compile_form, integrate
+from fesplit.discretization.forms.compiling import compile_form, integrate
 from fesplit.errors import FesplitWarning, InputError, require_number
 from fesplit.io.pictures import new_figure, save
 from fesplit.model.problem import Problem

@@ -18,12 +18,12 @@ from fesplit.simulation.readings import checked_readings
 from fesplit.simulation.settings import Settings
 from fesplit.simulation.solve import run_to_the_end, with_scales
 
-# The fit ends once a further step would change the parameters by less than this share of their
-# standard errors, or the monitors by less than the second share of the tolerance.
+# The fit ends once a further step would change the parameters by less than this fraction of their
+# standard errors, or the monitors by less than the second fraction of the tolerance.
 _OF_AN_ERROR, _OF_THE_TOLERANCE = 1e-2, 0.5
 _MOST_RUNS = 100
 # Sensitivities are good to about ten tolerances. A combination of parameters that has less effect
-# than that is free, and a parameter belongs to it from the second share on.
+# than that is free, and a parameter belongs to it from the second fraction on.
 _ACCURACY, _MEMBER = 10, 0.1
 _UNUSED = ("output", "checkpoint_every", "resume", "overwrite", "every", "stop_when", "steady")
 

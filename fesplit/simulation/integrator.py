@@ -6,32 +6,34 @@ from functools import partial
 
 import numpy as np
 
-from fesplit.discretization.layout import Layout
-from fesplit.discretization.system import DiscreteProblem, call_nodal
-from fesplit.discretization.timeline import Timeline
+from fesplit.bdf import uniform
+from fesplit.bdf.adaptive import AdaptiveBDF, step_tolerance
+from fesplit.bdf.control import Adaptive, Uniform
+from fesplit.bdf.parameters import HIGHEST_ORDER
+from fesplit.bdf.sensitivities import PerturbedBDF, SensitivityBDF
+from fesplit.control.forcing import Forcing
+from fesplit.control.norm import ErrorNorm
+from fesplit.control.stagnation import StagnationCheck
+from fesplit.control.stepper import Counts, Stepper
+from fesplit.dae.system import DiscreteDAE
+from fesplit.diagnostics.duplicate_nodes import warn_of_duplicate_nodes
+from fesplit.discretization.problem import DiscreteProblem, call_nodal
+from fesplit.discretization.spaces.layout import Layout
+from fesplit.discretization.spaces.timeline import Timeline
 from fesplit.errors import InputError, require_choice
 from fesplit.linear.context import SolverContext, Work
-from fesplit.linear.flows import METHODS, LinearFlow
 from fesplit.model.problem import Problem
-from fesplit.multistep import uniform
-from fesplit.multistep.adaptive import AdaptiveMultistep, step_tolerance
-from fesplit.multistep.control import Adaptive, Uniform
-from fesplit.multistep.following import Follower, Leader
-from fesplit.multistep.parameters import HIGHEST_ORDER
-from fesplit.multistep.steady import Steady
+from fesplit.nonlinear.steady import Steady
 from fesplit.reaction.flow import ReactionFlow
 from fesplit.runtime.parallel import Array
 from fesplit.simulation.initial import resolve_right_inverse
 from fesplit.simulation.settings import Settings
 from fesplit.splitting.control import AdaptiveSteps, FixedSteps
 from fesplit.splitting.corrections import CORRECTIONS, Correction, Custom
+from fesplit.splitting.linear_flows import METHODS
 from fesplit.splitting.schemes import AROUND, SCHEMES
 from fesplit.splitting.step import Splitting
 from fesplit.splitting.stepper import SplittingStepper
-from fesplit.stepping.interface import Counts, Flows, Stepper
-from fesplit.stepping.norm import ErrorNorm
-from fesplit.stepping.outlook import Outlook
-from fesplit.stepping.progress import Progress
 
 # The data of a steady state are taken at this time, which in seconds is the age of the universe.
 _LATE = 1e18
@@ -39,11 +41,11 @@ _LATE = 1e18
 
 @dataclass(frozen=True, eq=False)
 class Integrator:
-    """The discrete problem, its flows and its stepper; `scheme` is that of `Statistics`."""
+    """The discrete problem, its system and its stepper; `scheme` is that of `Statistics`."""
 
     discrete: DiscreteProblem
     timeline: Timeline
-    flows: Flows
+    system: DiscreteDAE
     stepper: Stepper
     scheme: str
     counts: Counts
@@ -59,7 +61,7 @@ def build_integrator(
     settings: Settings,
     signal: Callable[[], str | None],
     earlier: Integrator | None = None,
-    leader: Integrator | None = None,
+    base: Integrator | None = None,
 ) -> Integrator:
     """Put the parts together. Collective.
 
@@ -68,7 +70,7 @@ def build_integrator(
         settings: The options.
         signal: Names the signal that asks the run to stop, if there is one.
         earlier: The integrator that this one replaces within a run, since M or B have changed.
-        leader: The one whose steps it is to take, and whose work it adds to.
+        base: The one whose steps it is to take, and whose work it adds to.
     """
     discrete, scheme = _discretize(problem, settings, earlier.discrete.conserved if earlier else {})
     multistep, tolerance, timeline = (
@@ -82,7 +84,7 @@ def build_integrator(
         settings.petsc_options,
         tolerance=float(np.clip(1e-4 * (tolerance or 1), 1e-13, 1e-10)),
         capacity=4 if tolerance is None or multistep else 8,
-        work=other.flows.linear.context.work if (other := earlier or leader) else Work(),
+        work=other.system.context.work if (other := earlier or base) else Work(),
         signal=signal,
         stationary=settings.stationary,
     )
@@ -93,17 +95,26 @@ def build_integrator(
         # The split form has τρ ≲ 10, so a node that needs more sub-steps is stuck at a jump of f.
         limits = {"attempts": 2000}
     inner *= settings.tightening
-    flows = Flows(
+    if discrete.transports:
+        warn_of_duplicate_nodes(problem.mesh)
+    system = DiscreteDAE(
         discrete.layout.parts(),
-        LinearFlow(discrete.blocks, resolve_right_inverse(problem, discrete.layout), context),
+        discrete.subsystems,
         ReactionFlow(
             discrete.kinetics,
             settings.reaction_tolerance or max(inner, 1e-13),
-            steps=earlier.flows.reaction.steps if earlier else None,
-            shared=[name for block in discrete.blocks if not block.inert for name in block.species],
+            steps=earlier.system.reaction.steps if earlier else None,
+            shared=[
+                name
+                for subsystem in discrete.subsystems
+                if not subsystem.inert
+                for name in subsystem.species
+            ],
             **limits,
         ),
         discrete.guards,
+        resolve_right_inverse(problem, discrete.layout),
+        context,
     )
     if settings.stationary:
         if not timeline.settles(_LATE):
@@ -115,19 +126,19 @@ def build_integrator(
         return Integrator(
             discrete,
             timeline,
-            flows,
-            Steady(flows, (tolerance or 0) * min(1e3 * settings.tightening, 1), counts),
+            system,
+            Steady(system, (tolerance or 0) * min(1e3 * settings.tightening, 1), counts),
             "steady",
             counts,
         )
     span, longest = settings.end - settings.start, settings.max_step or np.inf
-    outlook = Outlook(flows, timeline.signals, span, settings.open_ended, longest)
+    forcing = Forcing(system, timeline.signals, span, settings.open_ended, longest)
     stepper = (
-        _multistep(flows, settings, counts, outlook, leader is not None)
+        _multistep(system, settings, counts, forcing, base is not None)
         if multistep
-        else _splitting(flows, settings, counts, scheme, outlook)
+        else _splitting(system, settings, counts, scheme, forcing)
     )
-    return Integrator(discrete, timeline, flows, stepper, scheme, counts)
+    return Integrator(discrete, timeline, system, stepper, scheme, counts)
 
 
 def _discretize(
@@ -153,9 +164,9 @@ def _discretize(
     return discrete if discrete.reacting else build(reacting=True), "multistep"
 
 
-def _absolute(flows: Flows, settings: Settings) -> Array:
+def _absolute(system: DiscreteDAE, settings: Settings) -> Array:
     """Return the user's absolute tolerance of each field, or zero."""
-    given, names = settings.absolute_tolerance, flows.fields.names
+    given, names = settings.absolute_tolerance, system.fields.names
     if not isinstance(given, Mapping):
         return np.full(len(names), given or 0.0)
     by_name = {getattr(key, "name", key): value for key, value in given.items()}
@@ -165,16 +176,18 @@ def _absolute(flows: Flows, settings: Settings) -> Array:
 
 
 def _norm(
-    flows: Flows, settings: Settings, tolerance: float, of_a_step: float, share: float
+    system: DiscreteDAE, settings: Settings, tolerance: float, of_a_step: float, small: float
 ) -> ErrorNorm:
-    return ErrorNorm(flows, of_a_step, of_a_step / tolerance * _absolute(flows, settings), share)
+    return ErrorNorm(
+        system, of_a_step, of_a_step / tolerance * _absolute(system, settings), small, True
+    )
 
 
 def _multistep(
-    flows: Flows,
+    system: DiscreteDAE,
     settings: Settings,
     counts: Counts,
-    outlook: Outlook,
+    forcing: Forcing,
     follows: bool,
 ) -> Stepper:
     tolerance, span = settings.chosen_tolerance(), settings.end - settings.start
@@ -183,52 +196,49 @@ def _multistep(
     wanted = (-np.inf if watched else settings.end) if settings.needs_multipliers else np.inf
     if tolerance is None:
         assert settings.step is not None
-        norm = ErrorNorm(
-            flows, uniform.TOLERANCE, 0 * _absolute(flows, settings), share=1.0, capped=False
-        )
+        _absolute(system, settings)  # A misspelt name is refused all the same.
+        norm = ErrorNorm(system, uniform.TOLERANCE)
         control = Uniform(settings.order or 2, settings.step)
-        return uniform.UniformMultistep(
-            flows, norm, control, counts, wanted, span, min(100 * settings.tightening, 1)
+        return uniform.UniformBDF(
+            system, norm, control, counts, wanted, span, min(100 * settings.tightening, 1)
         )
     order = settings.order or HIGHEST_ORDER
-    kind = Follower if follows else Leader if settings.sensitivities else AdaptiveMultistep
+    kind = PerturbedBDF if follows else SensitivityBDF if settings.sensitivities else AdaptiveBDF
     return kind(
-        flows,
-        _norm(flows, settings, tolerance, step_tolerance(tolerance, order), share=0.1),
+        system,
+        _norm(system, settings, tolerance, step_tolerance(tolerance, order), small=0.1),
         Adaptive(order),
         counts,
         wanted,
         span,
-        outlook,
-        Progress(settings.open_ended),
+        forcing,
+        StagnationCheck(settings.open_ended),
         tolerance,
         settings.tightening,
     )
 
 
 def _splitting(
-    flows: Flows, settings: Settings, counts: Counts, name: str, outlook: Outlook
+    system: DiscreteDAE, settings: Settings, counts: Counts, name: str, forcing: Forcing
 ) -> Stepper:
     tolerance = settings.chosen_tolerance()
     scheme = AROUND if settings.correction == "flow" else SCHEMES[name]
     method = METHODS[settings.linear or "sdirk2"]
-    splitting = Splitting(flows, scheme, _correction(flows, settings), method, counts)
+    splitting = Splitting(system, scheme, _correction(system, settings), method, counts)
     if tolerance is None:
         assert settings.step is not None
         return SplittingStepper(FixedSteps(splitting, settings.step), settings.end)
     # Without extrapolation the local errors add up, so they have to be smaller.
     margin = 0.3 if method.damps else min(0.3, tolerance ** (1 / splitting.order))
-    norm = _norm(flows, settings, tolerance, margin * tolerance, share=1.0)
-    base = settings.every or settings.end - settings.start
+    norm = _norm(system, settings, tolerance, margin * tolerance, small=1.0)
+    unit = settings.every or settings.end - settings.start
     control = AdaptiveSteps(
-        splitting, norm, base, outlook, Progress(settings.open_ended, splits=True)
+        splitting, norm, unit, forcing, StagnationCheck(settings.open_ended, splits=True)
     )
     return SplittingStepper(control, settings.end)
 
 
-def _correction(flows: Flows, settings: Settings) -> Correction:
+def _correction(system: DiscreteDAE, settings: Settings) -> Correction:
     if isinstance(choice := settings.correction or "auto", str):
-        return CORRECTIONS[choice](flows.linear, flows.reaction)
-    return Custom(
-        flows.linear, flows.reaction, lambda u, f, x, t: call_nodal(choice, [u, f], x, t, {})
-    )
+        return CORRECTIONS[choice](system)
+    return Custom(system, lambda u, f, x, t: call_nodal(choice, [u, f], x, t, {}))

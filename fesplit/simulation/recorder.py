@@ -7,12 +7,13 @@ from typing import Any, BinaryIO
 
 from dolfinx import fem
 
-from fesplit.discretization.layout import Layout
+from fesplit.dae.snapshot import Snapshot
+from fesplit.discretization.spaces.layout import Layout
 from fesplit.errors import InputError
 from fesplit.io.canvas import Canvas, canvases
 from fesplit.io.checkpoint import Checkpoints
 from fesplit.io.folder import claim_folder, clear_folder, release_folder
-from fesplit.io.history import History
+from fesplit.io.history import TimeSeries
 from fesplit.io.paraview import FORMATS, Series
 from fesplit.io.pictures import arrange, field_panels, history_panels, profile_panels, save
 from fesplit.model.constraints import Divergence, Weak
@@ -20,7 +21,6 @@ from fesplit.model.problem import Problem
 from fesplit.runtime.parallel import on_root, together
 from fesplit.simulation.results import State
 from fesplit.simulation.settings import Settings
-from fesplit.system.memory import Memory
 
 # Without `every`, a long run would fill the disk with a frame for each step.
 _MOST_FRAMES = 100
@@ -36,14 +36,14 @@ class Recorder:
     """The frames, history, checkpoints and pictures of a run. All methods are collective."""
 
     def __init__(
-        self, problem: Problem, layout: Layout, settings: Settings, history: History
+        self, problem: Problem, layout: Layout, settings: Settings, history: TimeSeries
     ) -> None:
         assert settings.output is not None
         self.directory = Path(settings.output)
         self.checkpoints = Checkpoints(self.directory / "checkpoint.npz", layout)
         self._problem, self._settings, self._history = problem, settings, history
         self.series: Series | None = None
-        self._profiles: dict[str, History] = {}
+        self._profiles: dict[str, TimeSeries] = {}
         self._lock: BinaryIO | None = None
 
     def open(self, state: State, progress: Mapping[str, Any] | None) -> None:
@@ -59,7 +59,7 @@ class Recorder:
             )
         self._history.attach(directory / "history.csv", progress["rows"] if progress else 0)
         for name, rows in state.profiles.items():
-            table = self._profiles[name] = History(comm, ["t", "distance", *"xyz", "value"])
+            table = self._profiles[name] = TimeSeries(comm, ["t", "distance", *"xyz", "value"])
             path = directory / f"profile-{urllib.parse.quote(name, safe=' ')}.csv"
             table.attach(path, len(rows) * len(progress["frames"]) if progress else 0)
         self._canvases = canvases(_split(state)[0]) or [Canvas(self._problem.mesh, {})]
@@ -79,15 +79,16 @@ class Recorder:
             for name, table in self._profiles.items():
                 table.extend([[state.t, *row] for row in state.profiles[name].tolist()])
 
-    def checkpoint(self, memory: Memory, progress: Mapping[str, Any]) -> None:
-        """Store the state, and how far the other files have come."""
+    def checkpoint(self, snapshot: Snapshot, step: int) -> None:
+        """Store the snapshot after so many steps, and how far the other files have come."""
         assert self.series is not None
         files = {
             "format": self._settings.format,
             "rows": len(self._history),
             "frames": self.series.times,
         }
-        self.checkpoints.write(memory, {**progress, **files})
+        # The frames of the other formats cannot serve as another run's initial values.
+        self.checkpoints.write(snapshot, {"step": step, **files}, mesh=files["format"] != "pvd")
 
     def draw(self, state: State) -> None:
         """Leave pictures of the history, and of the fields and the multipliers that are fields."""

@@ -4,24 +4,25 @@ import logging
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from fesplit.discretization.changes import Changes
+from fesplit.dae.snapshot import Snapshot
+from fesplit.diagnostics.initial_data import warn_of_projection
+from fesplit.discretization.spaces.changes import Changes
 from fesplit.errors import FesplitWarning, InputError, SolveError
-from fesplit.io.history import History
+from fesplit.io.history import TimeSeries
 from fesplit.linear.context import Interrupted
-from fesplit.model.constraints import Integral, is_lumped
-from fesplit.model.problem import Problem, stated_fields
+from fesplit.model.problem import Problem
 from fesplit.runtime.clock import slack
 from fesplit.runtime.parallel import Array, total
-from fesplit.simulation.events import Steadiness, first_crossing
-from fesplit.simulation.initial import consistent_start
+from fesplit.simulation.initial import initial_snapshot, with_assigned
 from fesplit.simulation.integrator import build_integrator
-from fesplit.simulation.observer import Observer
+from fesplit.simulation.mesh_checks import MeshChecks
+from fesplit.simulation.observers import AcceptedStep, Levels, Observer, Steadiness, Stop
 from fesplit.simulation.recorder import Recorder
-from fesplit.simulation.resolution import Resolution
+from fesplit.simulation.reporting import Reporter
 from fesplit.simulation.results import Reason, Result, State, Statistics
 from fesplit.simulation.schedule import Schedule
 from fesplit.simulation.sensitivity import Sensitivities, warn_of_poor_differences
@@ -29,9 +30,10 @@ from fesplit.simulation.settings import Settings
 
 
 class Run:
-    """Visits the end of each step and each output time, from the start or a checkpoint to the end.
+    """A sequence of segments, from the start or a checkpoint to the end. All is collective.
 
-    All is collective.
+    Within a segment the data are smooth, and `_restart` leads from each to the next. The observers
+    see each accepted step. Then the run visits the output times within that step, and its end.
 
     Args:
         problem: The problem.
@@ -47,29 +49,15 @@ class Run:
     ) -> None:
         self._began, self._comm = time.perf_counter(), problem.mesh.comm
         self._problem, self._settings, self._signal = problem, settings, signal
-        self._observer = Observer(problem, settings)
+        self._reporter = Reporter(problem, settings)
         self._integrator = integrator = build_integrator(problem, settings, signal)
         self._sensitivities = Sensitivities(problem, settings, integrator)
         self.t, self._earlier_steps, self._saved = float(settings.start), 0, -math.inf
         self._reason: Reason | None = None
         self._state: State | None = None
-        self._plan()
-        self._steadiness = settings.steady and Steadiness(
-            integrator.flows.fields, settings.steady, settings.end
-        )
-        self._changes = Changes(problem)
-        integrals = [key for key, item in problem.constraints.items() if isinstance(item, Integral)]
-        lumped = [field.name for field in stated_fields(problem) if is_lumped(field)]
-        numbers = [name for name in settings.monitors if name not in settings.profiles]
-        # A monitor keeps its name, and a multiplier of the same name gives way.
-        self._columns = {key: f"multiplier {key}" if key in numbers else key for key in integrals}
-        names = [*numbers, *lumped, *(self._columns.values() if settings.multipliers else [])]
-        names += [
-            f"d({x})/d({p})"
-            for x in dict.fromkeys([*numbers, *lumped])
-            for p in settings.sensitivities
-        ]
-        self._history = History(self._comm, ["t", "step", *names, "constraint_residual"])
+        self._segment: tuple[float, float] | None = None
+        self._schedule, self._changes = self._plan(), Changes(problem)
+        self._history = TimeSeries(self._comm, self._reporter.columns)
         self._recorder = None
         if settings.output is not None:
             self._recorder = Recorder(problem, integrator.layout, settings, self._history)
@@ -77,9 +65,17 @@ class Run:
         if self._recorder is not None and settings.resume:
             self._resume(self._recorder)
         else:
-            integrator.stepper.restart(self.t, self._from_fields("The initial data"))
-        self._sensitivities.start()
-        self._resolution = Resolution(problem, integrator, settings)
+            start = initial_snapshot(integrator.layout, self.t)
+            self._restart(start, None, self._sensitivities.initial(start))
+            self._warn_of_projection(start, "The initial data")
+        self._mesh_checks = MeshChecks(problem, integrator, settings)
+        self._observers: list[Observer] = [self._mesh_checks]
+        if settings.stop_when:
+            self._observers.append(Levels(settings.stop_when))
+        if settings.steady:
+            self._observers.append(
+                Steadiness(integrator.system.fields, settings.steady, settings.end)
+            )
 
     def states(self, after_step: Callable[[float], None]) -> Iterator[State]:
         """Yield the reported states."""
@@ -114,11 +110,28 @@ class Run:
             if recorder is not None:
                 recorder.close()
 
+    def _restart(
+        self,
+        before: Snapshot,
+        segment: tuple[float, float] | None,
+        perturbed: Sequence[Snapshot] = (),
+    ) -> None:
+        """Go on from a left limit, with the data of a segment or else of just that time.
+
+        The runs for the sensitivities go on from their own, `perturbed` snapshots.
+        """
+        if segment is not None:
+            self._segment = segment
+            self._integrator.discrete.clock.confine(*segment)
+        self._integrator.stepper.restart(before)
+        self._sensitivities.restart(perturbed, segment)
+        self._stop: Stop | None = None
+
     def _settle(self) -> State:
         """Solve for the steady state, which is the only one to report."""
         self._integrator.stepper.step(self.t)
-        self._sensitivities.repeat(lambda twin: twin.step(self.t))
-        self._resolution.note()
+        self._sensitivities.repeat(lambda stepper: stepper.step(self.t))
+        self._mesh_checks.check()
         self._state, self._reason = None, "steady"
         state = self._report()
         if self._recorder is not None:
@@ -127,162 +140,128 @@ class Run:
 
     def _advance(self) -> bool:
         """Go to the next visit, and tell whether its state is one to report."""
-        settings, stepper, start, steps = (
-            self._settings,
-            self._integrator.stepper,
-            self.t,
-            self._steps,
-        )
-        before = self._observe().monitors if settings.stop_when else {}
-        if start == stepper.t:
+        settings, stepper, steps = self._settings, self._integrator.stepper, self._steps
+        if self.t == stepper.t:
             self._step()
-        output = self._schedule.next_output(start)
-        self.t = min(stepper.t, output)
-        if settings.stop_when:
-            crossing = first_crossing(
-                settings.stop_when, lambda t: self._observe(t).monitors, before, start, self.t
-            )
-            if crossing is not None:
-                self.t, self._reason = crossing, "monitor"
-        if self._reason is None and self.t == stepper.t:
-            self._reason = "steady" if self._steady else "end" if self.t == settings.end else None
+        output = self._schedule.next_output(self.t)
+        self.t = min(stepper.t if self._stop is None else self._stop.t, output)
+        if self._stop is not None and self.t == self._stop.t:
+            self._reason = self._stop.reason
         return self.t == output if settings.every or settings.times else self._steps > steps
 
     def _step(self) -> None:
+        """Take a step, and show it to the observers."""
         stepper, schedule, start = self._integrator.stepper, self._schedule, self.t
-        if (smooth := schedule.smooth(start)) != self._smooth:
-            if self._smooth is not None:
-                stepper.restart(start)
-                self._sensitivities.repeat(lambda twin: twin.restart(start))
-            self._enter(smooth)
-        old = stepper.u
+        first = self._observe() if self._settings.stop_when else None
+        before = None
         try:
-            stepper.step(stop := schedule.next_stop(start, outputs=not stepper.dense))
-            self._sensitivities.repeat(lambda twin: twin.step(stop))
+            if (segment := schedule.smooth(start)) != self._segment:
+                # The data need not jump just after the start, so what is known there may hold.
+                before = stepper.snapshot(start, whole := self._segment is None)
+                self._restart(before, segment, self._sensitivities.snapshots(start, whole))
+            old, goal = stepper.u, schedule.next_stop(start, outputs=not stepper.dense)
+            stepper.step(goal)
+            self._sensitivities.repeat(lambda other: other.step(goal))
         except (SolveError, Interrupted):
             if self._recorder is not None and start > self._saved:
-                self._checkpoint()
+                self._checkpoint(before)
             raise
-        self._resolution.note()
-        self._steady = (
-            self._steadiness
-            and self._steadiness.reached(old, stepper.u, start, stepper.t, stepper.noise)
-            and start >= schedule.last_switch - slack(start, stepper.t - start)
+        end = stepper.t
+        settled = start >= schedule.last_switch - slack(start, end - start)
+        step = AcceptedStep(
+            start, end, old, stepper.u, self._observe, first, stepper.noise, settled
         )
+        stops = [stop for observer in self._observers if (stop := observer.observe(step))]
+        stops += [Stop(end, "end")] * (end == self._settings.end)
+        self._stop = min(stops, key=lambda stop: stop.t, default=None)
 
     @property
     def _steps(self) -> int:
         return self._earlier_steps + self._integrator.counts.steps
 
-    def _plan(self) -> None:
+    def _plan(self) -> Schedule:
         settings = self._settings
         timeline, span = self._integrator.timeline, (settings.start, settings.end)
-        self._schedule = Schedule(settings, [] if settings.stationary else timeline.switches(*span))
-        self._smooth: tuple[float, float] | None = None
-
-    def _enter(self, smooth: tuple[float, float]) -> None:
-        self._smooth = smooth
-        self._integrator.discrete.clock.confine(*smooth)
-        self._sensitivities.confine(smooth)
+        return Schedule(settings, [] if settings.stationary else timeline.switches(*span))
 
     def _resume(self, recorder: Recorder) -> None:
-        settings, (memory, self._progress) = self._settings, recorder.checkpoints.read()
+        settings, (before, self._progress) = self._settings, recorder.checkpoints.read()
         if settings.stationary:
-            self._integrator.stepper.load(self.t, memory)
+            self._restart(Snapshot(self.t, before.u), None)
             self._progress = None
             return
-        self.t = t = self._progress["t"]
-        end = settings.end
+        self.t, end = (t := before.t), settings.end
         if end < t - slack(end, end - settings.start):
             raise InputError(
                 f"The checkpoint is at t = {t:.6g}, past the end {end:.6g}. Give a later end."
             )
         self._earlier_steps = self._progress["step"]
-        self._integrator.stepper.load(t, memory)
-        self._integrator.flows.linear.note_sizes(memory.vectors[0])
-        if t > settings.start:
-            self._enter(self._schedule.smooth(t - 4 * slack(t, settings.step or 0)))
+        earlier = self._schedule.smooth(t - 4 * slack(t, settings.step or 0))
+        self._restart(before, earlier if t > settings.start else None)
         if self._earlier_steps and end - t <= slack(t, t - settings.start):
             self._reason = "end"
 
-    def _from_fields(self, label: str) -> Array:
-        parts = self._integrator
-        return consistent_start(
-            parts.layout, parts.flows, parts.stepper, self.t, self._settings.end, label
-        )
+    def _warn_of_projection(self, given: Snapshot, label: str) -> None:
+        if not self._settings.stationary:
+            system, u = self._integrator.system, self._integrator.stepper.u
+            warn_of_projection(system, given, u, self._settings.end, label)
 
     def _function_samples(self) -> list[Array]:
         """Return the present values of the user's Python functions."""
-        flows = self._integrator.flows
-        samples = [x.block.values(self.t) for x in flows.linear.constrained if x.block.timed]
+        system = self._integrator.system
+        samples = [x.values(self.t) for x in system.subsystems if x.timed]
         if callable(self._problem.reaction):
-            samples.append(flows.reaction.rate(self._integrator.stepper.u, self.t))
+            samples.append(system.reaction.rate(self._integrator.stepper.u, self.t))
         return samples
 
     def _hand_over(self, state: State) -> Iterator[State]:
         """Yield a state, and then go on from it with what the caller has changed."""
-        if listens := self._settings.interactive and self._reason is None:
-            self._changes.look(self._function_samples)
-        yield state
-        if not listens or not (changed := self._changes.found(self._function_samples)):
+        if not self._settings.interactive or self._reason is not None:
+            yield state
             return
-        u = self._integrator.layout.read()
+        before, layout = self._integrator.stepper.snapshot(self.t), self._integrator.layout
+        self._changes.look(self._function_samples)
+        yield state
+        if not (changed := self._changes.found(self._function_samples)):
+            return
+        if "fields" in changed:
+            before, self._state = with_assigned(before, layout, self._changes.assigned()), None
         if "operators" in changed:
             self._integrator = build_integrator(
                 self._problem, self._settings, self._signal, self._integrator
             )
-        self._plan()
-        self._enter(self._schedule.smooth(self.t))
-        if "fields" in changed:
-            u, self._state = self._from_fields("The changed fields"), None
-        # A splitting goes on from its raw state, unless that is void.
-        own = changed.isdisjoint(("fields", "operators")) and not self._integrator.stepper.dense
-        self._integrator.stepper.restart(self.t, None if own else u)
-        self._resolution.restart(self._integrator)
+        self._schedule = self._plan()
+        self._restart(before, self._schedule.smooth(self.t))
+        self._warn_of_projection(before, "The changed fields")
+        self._mesh_checks.restart(self._integrator)
 
     def _observe(self, t: float | None = None) -> State:
         """Return the state at the present time, or at another one in the last step."""
         t = self.t if t is None else t
         if self._state is None or self._state.t != t:
             ahead = self._schedule.next_stop(t, True) - t or t - self._settings.start
-            observe = partial(self._observer.observe, t=t, step=self._steps, ahead=ahead)
+            observe = partial(self._reporter.state, t=t, step=self._steps, ahead=ahead)
             self._state = self._sensitivities.observe(observe, self._integrator)
         return self._state
 
     def _report(self) -> State:
         state = self._observe()
-        numbers = {
-            "t": state.t,
-            "step": state.step,
-            "constraint_residual": state.constraint_residual,
-        }
-        scalars = {
-            self._columns.get(key, key): x
-            for key, x in (state.fields | state.multipliers).items()
-            if isinstance(x, float)
-        }
-        slopes = {
-            f"d({name})/d({parameter})": value
-            for name, row in state.sensitivities.items()
-            for parameter, value in row.items()
-            if name not in state.profiles
-        }
-        self._history.append(scalars | state.monitors | slopes | numbers)
+        self._history.append(self._reporter.row(state))
         if self._recorder is not None:
             self._recorder.frame(state, last=self._reason is not None)
         return state
 
-    def _checkpoint(self) -> None:
+    def _checkpoint(self, snapshot: Snapshot | None = None) -> None:
         assert self._recorder is not None
-        memory = self._integrator.stepper.save(self.t)
-        self._recorder.checkpoint(memory, {"t": self.t, "step": self._steps})
+        snapshot = snapshot or self._integrator.stepper.snapshot(self.t, whole=True)
+        self._recorder.checkpoint(snapshot, self._steps)
         due = self._schedule.next_multiple(self._settings.checkpoint_every, self.t)
         self._saved, self._due = self.t, due - slack(due, due - self.t)
 
     def _conclude(self) -> None:
         integrator = self._integrator
-        context, counts = integrator.flows.linear.context, integrator.counts
-        self._resolution.conclude()
+        context, counts = integrator.system.context, integrator.counts
+        self._mesh_checks.conclude()
         warn_of_poor_differences(self.effects(), self._settings)
         if self._recorder is not None:
             self._recorder.draw(self._observe())
@@ -305,8 +284,8 @@ class Run:
     def result(self) -> Result:
         """Return the result, once `states` is exhausted."""
         integrator, state = self._integrator, self._observe()
-        counts, work = integrator.counts, integrator.flows.linear.context.work
-        explicit, implicit = total(self._comm, integrator.flows.reaction.steps)
+        counts, work = integrator.counts, integrator.system.context.work
+        explicit, implicit = total(self._comm, integrator.system.reaction.steps)
         statistics = Statistics(
             steps=counts.steps,
             rejected_steps=counts.rejected,

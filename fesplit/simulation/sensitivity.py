@@ -1,7 +1,7 @@
 """Derivatives of the monitors, from runs with slightly changed parameters. All is collective."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -12,17 +12,18 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
-from fesplit.discretization.forms import array_of, data_of
+from fesplit.bdf.sensitivities import PerturbedBDF, SensitivityBDF
+from fesplit.dae.snapshot import Snapshot
+from fesplit.discretization.forms.compiling import array_of, data_of
 from fesplit.errors import FesplitWarning, InputError, SolveError
 from fesplit.model.problem import Problem, terms_of
 from fesplit.model.terms import flattened
-from fesplit.multistep.following import Follower, Leader
 from fesplit.runtime.parallel import Array, anywhere
 from fesplit.simulation.integrator import Integrator, build_integrator
 from fesplit.simulation.results import State
 from fesplit.simulation.settings import Settings
 
-# Beyond these shares of the results, rounding or curvature spoils a difference by 1e-3 or more.
+# Beyond these fractions of the results, rounding or curvature spoils a difference by 1e-3 or more.
 _LEAST_EFFECT, _LARGEST_EFFECT = 1e-11, 1e-2
 # These cover sizes from 1e-45 to 1e60.
 _MOST_PILOT_RUNS = 6
@@ -35,12 +36,13 @@ def _store(item: Any, values: Array) -> None:
         item.x.array[:] = values
 
 
-class _Twin:
+class _Perturbation:
     """The problem with one parameter changed.
 
     Attributes:
         change: By how much.
         integrator: Its own discrete problem and stepper.
+        initial: Its initial values.
     """
 
     def __init__(self, problem: Problem, settings: Settings, name: str, run: Integrator) -> None:
@@ -65,11 +67,10 @@ class _Twin:
         _require_smooth(name, [item for item, _ in self._data], terms)
         with self.changed(self._fields):
             self.integrator = own = build_integrator(
-                problem, settings, run.flows.linear.context.signal, leader=run
+                problem, settings, run.system.context.signal, base=run
             )
             self._switches = _switches(own, settings)
-            own.flows.linear.note_sizes(u := own.layout.read())
-            own.stepper.restart(settings.start, own.stepper.consistent(u, settings.start))
+            self.initial = own.layout.read()
 
     @contextmanager
     def changed(self, further: Any = ()) -> Iterator[None]:
@@ -118,58 +119,71 @@ def _switches(integrator: Integrator, settings: Settings) -> list[float]:
 
 
 class Sensitivities:
-    """Keeps a twin for each parameter in step with a run, whose stepper has yet to start."""
+    """Keeps a perturbed run for each parameter in step with a run that has yet to start."""
 
     def __init__(self, problem: Problem, settings: Settings, run: Integrator) -> None:
-        self._twins = {x: _Twin(problem, settings, x, run) for x in settings.sensitivities}
-        self._leader = run.stepper if isinstance(run.stepper, Leader) else None
+        self._runs = {x: _Perturbation(problem, settings, x, run) for x in settings.sensitivities}
+        self._base = run.stepper if isinstance(run.stepper, SensitivityBDF) else None
         self._peaks: dict[str, Array] = {}
-        switches = _switches(run, settings) if self._twins else []
-        for name, twin in self._twins.items():
-            twin.align(switches, name, adaptive=self._leader is not None)
+        switches = _switches(run, settings) if self._runs else []
+        for name, item in self._runs.items():
+            item.align(switches, name, adaptive=self._base is not None)
+        for item in self._runs.values() if self._base else ():
+            other = item.integrator.stepper
+            assert isinstance(other, PerturbedBDF) and self._base is not None
+            other.changed, other.warp = item.changed, item.warp
+            self._base.perturbed = [*self._base.perturbed, other]
 
-    def start(self) -> None:
-        """Follow the run from now on."""
-        for twin in self._twins.values() if self._leader else ():
-            follower = twin.integrator.stepper
-            assert isinstance(follower, Follower) and self._leader is not None
-            follower.changed, follower.warp = twin.changed, twin.warp
-            self._leader.followers = [*self._leader.followers, follower]
+    def initial(self, start: Snapshot) -> list[Snapshot]:
+        """Return where the perturbed runs start, given that of the base run."""
+        return [replace(start, u=item.initial) for item in self._runs.values()]
 
-    def confine(self, smooth: tuple[float, float]) -> None:
-        """Learn the interval in which the data are smooth."""
-        for twin in self._twins.values():
-            twin.integrator.discrete.clock.confine(*map(twin.warp, smooth))
+    def snapshots(self, t: float, whole: bool) -> list[Snapshot]:
+        """Return their left limits at the time that belongs to the base run's t."""
+        found = []
+        for item in self._runs.values():
+            with item.changed():
+                stepper = item.integrator.stepper
+                found.append(replace(stepper.snapshot(stepper.t, whole), t=item.warp(t)))
+        return found
+
+    def restart(self, snapshots: Sequence[Snapshot], segment: tuple[float, float] | None) -> None:
+        """Let them go on from their snapshots, in the segment that belongs to the base run's."""
+        for item, before in zip(self._runs.values(), snapshots, strict=True):
+            if segment is not None:
+                item.integrator.discrete.clock.confine(*map(item.warp, segment))
+            with item.changed():
+                item.integrator.stepper.restart(before)
 
     def repeat(self, action: Callable[[Any], None]) -> None:
-        """Do with each stepper what the run does with its own, unless a `Leader` sees to that."""
-        for twin in () if self._leader else self._twins.values():
-            with twin.changed():
-                action(twin.integrator.stepper)
+        """Do with each stepper what the run does with its own, unless that sees to it."""
+        for item in () if self._base else self._runs.values():
+            with item.changed():
+                action(item.integrator.stepper)
 
     def observe(self, observe: Callable[[Integrator], State], run: Integrator) -> State:
         """Return the run's state with the derivatives of its monitors and lumped unknowns."""
-        if not self._twins:
+        if not self._runs:
             return observe(run)
         others = {}
-        for name, twin in self._twins.items():
-            with twin.changed():
-                others[name] = _numbers(observe(twin.integrator))
+        for name, item in self._runs.items():
+            with item.changed():
+                others[name] = _numbers(observe(item.integrator))
         state = observe(run)
-        numbers, u, sizes = _numbers(state), run.stepper.u, run.flows.fields.sizes
-        for name, twin in self._twins.items():
+        numbers, u, sizes = _numbers(state), run.stepper.u, run.system.fields.sizes
+        for name, item in self._runs.items():
             pairs = [(others[name][key] - x, x) for key, x in numbers.items()]
             rows = [np.nan_to_num(np.abs(pair)).reshape(2, -1).max(axis=1) for pair in pairs]
-            rows += list(np.column_stack([sizes(twin.integrator.stepper.u - u), sizes(u)]))
+            rows += list(np.column_stack([sizes(item.integrator.stepper.u - u), sizes(u)]))
             self._peaks[name] = np.maximum(self._peaks.get(name, 0), rows)
         found = {
-            key: {name: (others[name][key] - x) / self._twins[name].change for name in others}
+            key: {name: (others[name][key] - x) / self._runs[name].change for name in others}
             for key, x in numbers.items()
         }
         return replace(state, sensitivities=found)
 
     def effects(self) -> dict[str, float]:
-        """Return the largest share by which each change has moved a field or a monitor.
+        """Return the largest fraction by which each change has moved a field or a monitor.
 
         It is NaN if all that has moved is zero in the run itself.
         """

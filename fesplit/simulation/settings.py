@@ -9,12 +9,12 @@ from typing import Any, ClassVar, TypedDict
 import numpy as np
 from dolfinx import fem
 
+from fesplit.bdf.parameters import HIGHEST_ORDER
 from fesplit.errors import InputError, require_choice, require_number, unknown
 from fesplit.io.paraview import FORMATS
-from fesplit.linear.flows import METHODS
 from fesplit.model.monitors import Monitor
-from fesplit.multistep.parameters import HIGHEST_ORDER
 from fesplit.splitting.corrections import CORRECTIONS, NodalFunction
+from fesplit.splitting.linear_flows import METHODS
 from fesplit.splitting.schemes import SCHEMES
 
 _MOST_STEPS = 1e9

@@ -5,13 +5,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from fesplit.control.forcing import Forcing
+from fesplit.control.norm import ErrorNorm
+from fesplit.control.stagnation import StagnationCheck, too_short
 from fesplit.errors import SolveError
 from fesplit.runtime.clock import slack
 from fesplit.runtime.parallel import Array
 from fesplit.splitting.step import Splitting
-from fesplit.stepping.norm import ErrorNorm
-from fesplit.stepping.outlook import Outlook
-from fesplit.stepping.progress import Progress, too_short
 
 
 class FixedSteps:
@@ -46,8 +46,8 @@ class FixedSteps:
         """Return what a checkpoint has to keep for the run to go on unchanged."""
         return [], {"tau": self.tau, "control": {}}
 
-    def load(self, vectors: Sequence[Array], notes: dict[str, Any]) -> None:
-        """Take over what `save` returned."""
+    def load(self, u: Array, vectors: Sequence[Array], notes: dict[str, Any]) -> None:
+        """Take over what `save` returned for the state u."""
         self.tau = notes["tau"]
 
 
@@ -65,13 +65,13 @@ class AdaptiveSteps(FixedSteps):
         splitting: Splitting,
         norm: ErrorNorm,
         base: float,
-        outlook: Outlook,
-        progress: Progress,
+        forcing: Forcing,
+        stagnation: StagnationCheck,
     ) -> None:
         super().__init__(splitting, base)
-        self._norm, self._base, self._progress = norm, base, progress
+        self._norm, self._base, self._stagnation = norm, base, stagnation
         self._rung: int | None = None
-        self._outlook, self._scanned = outlook, math.nan
+        self._forcing, self._scanned = forcing, math.nan
 
     def first(self, ahead: float) -> float:
         """Return a time that the first step resolves, and that is no longer than `ahead`."""
@@ -83,14 +83,14 @@ class AdaptiveSteps(FixedSteps):
         vectors, notes = self._norm.save()
         return vectors, notes | {"tau": self.tau, "control": rung}
 
-    def load(self, vectors: Sequence[Array], notes: dict[str, Any]) -> None:
-        """Take over what `save` returned."""
+    def load(self, u: Array, vectors: Sequence[Array], notes: dict[str, Any]) -> None:
+        """Take over what `save` returned for the state u."""
         self.tau, control = notes["tau"], notes["control"]
         if "rung" in control:
             step = control["base"] * 2.0 ** control["rung"] if "base" in control else self.tau
             self._rung = math.floor(math.log2(step / self._base) + 1e-6)
         if "norm" in notes:
-            self._norm.load(vectors, notes)
+            self._norm.load(u, vectors, notes)
 
     def _fit(self, rung: float, remaining: float, stop: float) -> float:
         """Return the step of a rung, or a lower one from which the rungs reach `stop`."""
@@ -116,15 +116,15 @@ class AdaptiveSteps(FixedSteps):
     def advance(self, u: Array, t: float, stop: float) -> tuple[Array, float]:
         """Take one step from t towards `stop`; return the new state and time. Collective."""
         norm, counts, power = self._norm, self.splitting.counts, self.splitting.order + 1
-        norm.note(norm.survey([], u)[1], t)
+        norm.note(norm.examine([], u)[1], t)
         if self._rung is None:
             self._rung = math.floor(
                 math.log2((stop - t) * norm.relative ** (1 / power) / self._base)
             )
         if stop != self._scanned:
-            self._outlook.scan(u, t, stop, norm.start(u))
+            self._forcing.scan(u, t, stop, norm.start(u))
             self._scanned = stop
-        if (longest := self._outlook.longest(t)) < self._base * 2.0**self._rung:
+        if (longest := self._forcing.longest(t)) < self._base * 2.0**self._rung:
             self._rung = math.floor(math.log2(longest / self._base))
         failures = 0
         while True:
@@ -140,11 +140,11 @@ class AdaptiveSteps(FixedSteps):
                 self._rung, counts.rejected = rung - 3, counts.rejected + 1
                 continue
             norm.extend(errors, result, t, tau)
-            if norm.measure([errors], result)[0] > 1 or norm.floored:
-                norm.find_floor(u, t, tau)
+            if norm.measure([errors], result)[0] > 1 or norm.at_round_off:
+                norm.find_round_off(u, t, tau)
             error = min(norm.measure([errors], result)[0], 1e100)
             where = functools.partial(norm.locate, errors, result)
-            self._progress.note(t, tau, stop, error <= 1, where)
+            self._stagnation.note(t, tau, stop, error <= 1, where)
             change = math.floor(-math.log2(1.3 * error + 1e-30) / power)
             if error <= 1:
                 break

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from fesplit.dae.system import DiscreteDAE
 from fesplit.errors import SolveError
-from fesplit.linear.flows import LinearFlow
 from fesplit.linear.implicit import ImplicitSolver
-from fesplit.reaction.flow import ReactionFlow
 from fesplit.runtime.parallel import Array, largest, together, total
 
 type NodalFunction = Callable[[Array, Array, Array, float], Array]
@@ -28,8 +27,9 @@ class Correction:
 
     name = "none"
 
-    def __init__(self, linear: LinearFlow, reaction: ReactionFlow) -> None:
-        self.linear, self.reaction = linear, reaction
+    def __init__(self, system: DiscreteDAE) -> None:
+        self.system, self.reaction = system, system.reaction
+        self.constrained = system.constraints.solvers
         self.memory: dict[str, float] = {}
 
     def compute(self, u: Array, t: float, tau: float) -> Array | None:
@@ -59,11 +59,11 @@ class Constraint(Correction):
     def compute(self, u: Array, t: float, tau: float) -> Array:
         """Compute q. Fields without constraints keep their values, and get no correction."""
         extended, q = u.copy(), np.zeros_like(u)
-        for solver in self.linear.constrained:
-            extended[solver.block.span] = solver.extend_smoothly(solver.values(t))
+        for solver in self.constrained:
+            extended[solver.subsystem.span] = solver.extend_smoothly(solver.values(t))
         rate = self.reaction.evaluate(extended, t)[0]
-        for solver in self.linear.constrained:
-            q[solver.block.span] = rate[solver.block.span]
+        for solver in self.constrained:
+            q[solver.subsystem.span] = rate[solver.subsystem.span]
         return q
 
 
@@ -72,8 +72,8 @@ class Custom(Correction):
 
     name = "callable"
 
-    def __init__(self, linear: LinearFlow, reaction: ReactionFlow, function: NodalFunction) -> None:
-        super().__init__(linear, reaction)
+    def __init__(self, system: DiscreteDAE, function: NodalFunction) -> None:
+        super().__init__(system)
         self._function = function
 
     def compute(self, u: Array, t: float, tau: float) -> Array:
@@ -90,7 +90,7 @@ class Custom(Correction):
 
 
 class _Extension:
-    """The smooth right-inverse E of one block: the solve with M + aK.
+    """The smooth right-inverse E of one subsystem: the solve with M + aK.
 
     The time a is the reaction's own, 1/ρ. Then E spreads a value no further than the true
     solution's boundary layer reaches, and τq stays harmless however stiff the reaction is.
@@ -108,7 +108,7 @@ class _Extension:
 
         Its unit is a power of a million, so that seconds and microseconds give the same result.
         """
-        stiffness = self.solver.block.stiffness(t)
+        stiffness = self.solver.subsystem.stiffness(t)
         if self._key is None or stiffness is not self._key[0]:
             self._longest = self.solver.diffusion_time(t)
         self._a, self._t = min(self._longest, 1 / radius) if radius else self._longest, t
@@ -147,9 +147,9 @@ class Lift(Correction):
 
     name = "lift"
 
-    def __init__(self, linear: LinearFlow, reaction: ReactionFlow) -> None:
-        super().__init__(linear, reaction)
-        self.extensions = [_Extension(solver) for solver in linear.constrained]
+    def __init__(self, system: DiscreteDAE) -> None:
+        super().__init__(system)
+        self.extensions = [_Extension(solver) for solver in self.constrained]
 
     def compute(self, u: Array, t: float, tau: float) -> Array:
         """Compute q."""
@@ -165,7 +165,7 @@ class Lift(Correction):
         """Return E (B rate − target)."""
         q = np.zeros_like(rate)
         for extension in self.extensions:
-            solver, span = extension.solver, extension.solver.block.span
+            solver, span = extension.solver, extension.solver.subsystem.span
             values = solver.constraints @ rate[span]
             if target is not None:
                 values -= target(solver)
@@ -219,7 +219,7 @@ class Auto(Lift):
         """
         return any(
             solver.constraints.sparse or any(rows.lumped for rows in solver.constraints.nodal)
-            for solver in self.linear.constrained
+            for solver in self.constrained
         )
 
     def _balanced(self, u: Array, rate: Array, t: float, duration: float) -> bool:
@@ -232,13 +232,11 @@ class Auto(Lift):
         self.memory["age"] = duration + (age if age < self._REVIEW else 0)
         if age >= self._REVIEW:
             sums = np.zeros(2)
-            for solver in self.linear.solvers:
-                block, f = solver.block, rate[solver.block.span].copy()
+            for solver in self.system.implicit:
+                subsystem, f = solver.subsystem, rate[solver.subsystem.span].copy()
                 f[solver.constraints.dofs] = 0
-                stiffness, source = block.stiffness(t), block.source(t)
-                sums[0] += 0 if stiffness is None else f @ (stiffness @ u[block.span])
-                sums[0] -= 0 if source is None else f @ source
-                sums[1] += f @ (block.mass() @ f)
+                sums[0] -= f @ subsystem.force(u[subsystem.span], t)
+                sums[1] += f @ (subsystem.mass() @ f)
             opposed, size = total(self.reaction.comm, sums)
             self.memory["balanced"] = float(opposed > self._BALANCED * size)
         return bool(self.memory["balanced"])
@@ -248,14 +246,14 @@ class Auto(Lift):
 
         Over a step, a node that decays at the rate k moves by about τ (f − q) / (1 + τk).
         """
-        if not any(solver.constraints.dense for solver in self.linear.constrained):
+        if not any(solver.constraints.dense for solver in self.constrained):
             return q
         rate, _, jacobians = self.reaction.linearise(u, t)
         diagonal = np.zeros_like(u)
         for group, jacobian in zip(self.reaction.groups, jacobians, strict=True):
             group.view(diagonal)[:] = np.einsum("iin->in", jacobian)
         for extension in self.extensions:
-            constraints, span = extension.solver.constraints, extension.solver.block.span
+            constraints, span = extension.solver.constraints, extension.solver.subsystem.span
             rows = constraints.weights / (1 + tau * np.maximum(-diagonal[span], 0))
             response = total(constraints.comm, rows @ extension.columns().T)
             drift = total(constraints.comm, rows @ (rate[span] - q[span]))
@@ -263,8 +261,8 @@ class Auto(Lift):
                 # Rows and columns have the units of their constraints.
                 scale = np.abs(np.diag(response)) ** 0.5
                 scale[scale == 0] = 1
-                shares = np.linalg.lstsq(response / np.outer(scale, scale), drift / scale)[0]
-                q[span] += shares / scale @ extension.columns()
+                factors = np.linalg.lstsq(response / np.outer(scale, scale), drift / scale)[0]
+                q[span] += factors / scale @ extension.columns()
         return q
 
 

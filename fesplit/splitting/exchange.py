@@ -4,24 +4,26 @@ import warnings
 
 import numpy as np
 
+from fesplit.dae.system import DiscreteDAE
 from fesplit.errors import FesplitWarning
 from fesplit.reaction.linearised import Linearised
 from fesplit.runtime.parallel import Array
-from fesplit.stepping.interface import Flows
 
 _STIFF = 5
-# The shares of a field's size, in the mean square and at one node, that a reaction may undo.
+# The fractions of a field's size, in the mean square and at one node, that a reaction may undo.
 _IN_THE_MEAN, _AT_A_NODE = 0.03, 0.25
 
 
-def warn_of_fast_exchange(flows: Flows, u: Array, change: Array, t: float, tau: float) -> bool:
+def warn_of_fast_exchange(
+    system: DiscreteDAE, u: Array, change: Array, t: float, tau: float
+) -> bool:
     """Warn, and return True, if the reaction undoes much of what a linear flow has changed.
 
     In truth a fast reaction holds the state near its equilibrium all the time. A splitting lets
     the linear flow leave it, which is harmless only as long as that excursion is small. Its fast
     part is (I − (I − τf′)⁻¹) change. Collective.
     """
-    fields, reaction = flows.fields, flows.reaction
+    fields, reaction = system.fields, system.reaction
     if tau * reaction.evaluate(u, t)[1] < _STIFF:
         return False
     _, radius, jacobians = reaction.linearise(u, t)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Scheme:
-    """Sub-flows in order, each with its share of the step, and the order with a correction.
+    """Sub-flows in order, each with its fraction of the step, and the order with a correction.
 
     Among the stages, "correct" computes q anew and "shift" is the flow of w' = −q. Without a
     "correct", q is computed at the start, and the reaction flow subtracts it.

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from fesplit.control.stepper import Counts
+from fesplit.dae.system import DiscreteDAE
 from fesplit.errors import SolveError
-from fesplit.linear.flows import Method
 from fesplit.runtime.parallel import Array, anywhere
 from fesplit.splitting.corrections import Correction
+from fesplit.splitting.linear_flows import Method, advance
 from fesplit.splitting.schemes import Scheme
-from fesplit.stepping.interface import Counts, Flows
 
 
 class Splitting:
@@ -19,12 +20,17 @@ class Splitting:
     """
 
     def __init__(
-        self, flows: Flows, scheme: Scheme, correction: Correction, method: Method, counts: Counts
+        self,
+        system: DiscreteDAE,
+        scheme: Scheme,
+        correction: Correction,
+        method: Method,
+        counts: Counts,
     ) -> None:
-        self.flows, self.scheme, self.correction, self.method = flows, scheme, correction, method
+        self.system, self.scheme, self.correction, self.method = system, scheme, correction, method
         self.counts = counts
         uncorrected = type(correction) is Correction
-        reduced = uncorrected and flows.linear.constrained and flows.reaction.groups
+        reduced = uncorrected and system.constraints.present and system.reaction.groups
         self.order = 1 if reduced else int(min(scheme.order, method.order))
         self.last_linear: Array | None = None
 
@@ -36,28 +42,28 @@ class Splitting:
         """
         u, times = u.copy(), dict.fromkeys(dict(self.scheme.stages), t)
         q = subtracted = None if "correct" in times else self.correction.compute(u, t, tau)
-        for stage, share in self.scheme.stages:
+        for stage, fraction in self.scheme.stages:
             match stage:
                 case "reaction":
-                    self.flows.reaction.advance(u, subtracted, times[stage], share * tau)
+                    self.system.reaction.advance(u, subtracted, times[stage], fraction * tau)
                 case "linear":
-                    self._linear(u, q, times[stage], share * tau)
+                    self._linear(u, q, times[stage], fraction * tau)
                 case "correct":
                     q = self.correction.compute(u, t, tau)
                 case "shift" if q is not None:
-                    u -= share * tau * q
-            times[stage] += share * tau
+                    u -= fraction * tau * q
+            times[stage] += fraction * tau
         self.counts.corrections[self.correction.name] += 1
         self._require_finite(u, t + tau)
         return u
 
     def _linear(self, u: Array, q: Array | None, t: float, tau: float) -> None:
         before = u.copy()
-        self.flows.linear.advance(self.method, u, q, t, tau)
+        advance(self.system, self.method, u, q, t, tau)
         self.last_linear = np.subtract(u, before, out=before)
 
     def _require_finite(self, u: Array, t: float) -> None:
-        fields = self.flows.fields
+        fields = self.system.fields
         with np.errstate(all="ignore"):
             broken = anywhere(fields.comm, not np.isfinite(u @ u))
         if broken:

@@ -10,7 +10,7 @@ import numpy.typing as npt
 
 from fesplit.runtime.parallel import Array
 
-# Corners are taken until the polygon through them misses no row by more than this share of the
+# Corners are taken until the polygon through them misses no row by more than this fraction of the
 # mean deviation, and in any case so many.
 _FIT, _FEWEST = 1e-3, 50
 

@@ -9,10 +9,10 @@ from fesplit.errors import FesplitWarning
 from fesplit.runtime.parallel import Array
 from fesplit.symbolic.graph import Graph
 
-# What lies between two samples may exceed them by this share of the signal's spread.
+# What lies between two samples may exceed them by this fraction of the signal's spread.
 _HIDDEN = 0.1
 # Bounds are not sharp where terms cancel, as in sin² + cos². So a spread counts as at least this
-# share of the signal's size.
+# fraction of the signal's size.
 _LEAST_SPREAD = 1e-2
 _MOST_SAMPLES = 2**19
 

@@ -64,8 +64,8 @@ def _changes(
     count = _SAMPLES
     while True:
         # Uneven samples cannot keep step with a periodic signal.
-        shares = (np.arange(1, count) + 0.5 * np.sin(np.arange(1, count) ** 2.0)) / count
-        times = np.unique(np.concatenate([[start, end], start + (end - start) * shares, marks]))
+        fractions = (np.arange(1, count) + 0.5 * np.sin(np.arange(1, count) ** 2.0)) / count
+        times = np.unique(np.concatenate([[start, end], start + (end - start) * fractions, marks]))
         slopes = np.sign(np.diff(gap(times)))
         turns = np.flatnonzero(slopes[:-1] * slopes[1:] < 0)
         if 16 * len(turns) < len(times) or count >= _MOST_SAMPLES:

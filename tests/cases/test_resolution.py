@@ -10,8 +10,8 @@ from pytest import approx
 from support import ROOT, command, nodal, on_first_rank, values
 
 import fesplit
-from fesplit.discretization.forms import compile_form, integrate
-from fesplit.discretization.regions import integral
+from fesplit.discretization.forms.compiling import compile_form, integrate
+from fesplit.discretization.geometry.regions import integral
 
 BEAM = """
 mesh = {{ shape = "{shape}", cells = {cells} }}

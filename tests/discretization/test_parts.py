@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from support import WORLD, field, first_ranks, gap, grid, laplacian, nodal, orders, values
 
 import fesplit
-from fesplit.discretization.partition import cell_partitioner
+from fesplit.discretization.geometry.partition import cell_partitioner
 
 
 def trial_and_test(u):

@@ -144,15 +144,15 @@ def test_a_factor_that_would_not_fit_in_memory_is_not_tried():
 
 
 def test_work_beyond_that_of_the_alternative_adds_up_to_a_change():
-    own, rival = costs.Price(100, 10), costs.Price(1000, 20)
-    ledger = costs.Ledger(own, (Method.FACTORISATION, rival), split=False)
-    ledger.note_solve(2, 1e-3, lagged=False, changing=False)
+    own, rival = costs.Cost(100, 10), costs.Cost(1000, 20)
+    cost_model = costs.CostModel(own, (Method.FACTORISATION, rival), split=False)
+    cost_model.note_solve(2, 1e-3, lagged=False, changing=False)
     for _ in range(4):
-        assert not ledger.is_old()
-        ledger.note_solve(5, 1e-3, lagged=True, changing=False)
-    assert ledger.is_old() and not ledger.is_weak
-    ledger.note_solve(100, 1e-3, lagged=True, changing=False)
-    assert ledger.is_weak
+        assert not cost_model.is_old()
+        cost_model.note_solve(5, 1e-3, lagged=True, changing=False)
+    assert cost_model.is_old() and not cost_model.is_weak
+    cost_model.note_solve(100, 1e-3, lagged=True, changing=False)
+    assert cost_model.is_weak
 
 
 def test_a_preconditioner_lags_until_the_diagonal_has_drifted(monkeypatch):

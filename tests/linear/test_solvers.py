@@ -16,13 +16,13 @@ from scipy.linalg import expm, null_space
 from support import WORLD, field, gap, grid, heated_rod, laplacian, line_matrices, orders, stokes
 
 import fesplit
-from fesplit.linear.balances import Balances
+from fesplit.bdf.adaptive import AdaptiveBDF
+from fesplit.linear.conservation import ConservationLaws
 from fesplit.linear.elimination import Elimination
 from fesplit.linear.ksp import KrylovSolver
 from fesplit.linear.saddle import SaddleSolver
-from fesplit.multistep.adaptive import AdaptiveMultistep
+from fesplit.operators.constraints import ConstraintMatrix, NodalRows
 from fesplit.runtime import parallel
-from fesplit.system.constraints import ConstraintMatrix, NodalRows
 
 
 @pytest.mark.parametrize(
@@ -141,9 +141,13 @@ def test_a_run_leaves_no_petsc_matrix_behind(solver):
 
 @pytest.mark.parametrize("name", ["merging phases", "Fisher front", "fast trapping"])
 def test_a_step_makes_at_most_three_reductions_beside_its_krylov_solve(name, monkeypatch):
-    calls, solving, step, counts = [], [], AdaptiveMultistep.step, []
+    calls, solving, step, counts = [], [], AdaptiveBDF.step, []
 
-    inside = {KrylovSolver.solve.__code__, SaddleSolver._drift_of.__code__, Balances.meet.__code__}
+    inside = {
+        KrylovSolver.solve.__code__,
+        SaddleSolver._drift_of.__code__,
+        ConservationLaws.meet.__code__,
+    }
 
     def count(frame, event, function):
         if frame.f_code in inside and event in ("call", "return"):
@@ -156,7 +160,7 @@ def test_a_step_makes_at_most_three_reductions_beside_its_krylov_solve(name, mon
         step(self, stop)
         counts.append(len(calls))
 
-    monkeypatch.setattr(AdaptiveMultistep, "step", counted)
+    monkeypatch.setattr(AdaptiveBDF, "step", counted)
     problem = LINES[name].problem()
     sys.setprofile(count)
     try:

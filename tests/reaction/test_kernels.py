@@ -14,7 +14,7 @@ from scipy.special import expi
 from support import WORLD, field, gap, grid, laplacian, nodal, symbols, values
 
 import fesplit
-from fesplit.discretization.system import DiscreteProblem
+from fesplit.discretization.problem import DiscreteProblem
 from fesplit.reaction.flow import ReactionFlow
 from fesplit.reaction.sparsity import patterns
 from fesplit.runtime import compiler

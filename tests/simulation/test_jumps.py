@@ -10,7 +10,7 @@ from pytest import approx
 from support import field, gap, grid, laplacian, symbols, values
 
 import fesplit
-from fesplit.discretization.assembly import Assembly
+from fesplit.discretization.assembly.pieces import Assembly
 
 CONTROLS = pytest.mark.parametrize(
     "control",

@@ -1,1 +1,0 @@
-"""Distributed vectors and sparse matrices."""

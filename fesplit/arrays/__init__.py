@@ -1,0 +1,1 @@
+"""Vectors and sparse matrices that are distributed over the ranks."""

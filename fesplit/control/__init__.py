@@ -1,0 +1,1 @@
+"""What both families of steppers need to meet a tolerance."""

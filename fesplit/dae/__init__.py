@@ -1,0 +1,1 @@
+"""The discrete system as a differential-algebraic equation, behind one interface."""

@@ -1,0 +1,1 @@
+"""Warnings about the mesh and the model. They change no result."""

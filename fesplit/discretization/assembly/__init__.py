@@ -1,0 +1,1 @@
+"""The matrices, vectors and numbers that forms give."""

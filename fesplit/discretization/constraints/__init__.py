@@ -1,0 +1,1 @@
+"""The rows of B, the values G(t), and the bounds."""

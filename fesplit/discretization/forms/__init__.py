@@ -1,0 +1,1 @@
+"""Rewriting, sorting and compiling UFL forms."""

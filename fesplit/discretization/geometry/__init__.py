@@ -1,0 +1,1 @@
+"""Cells, facets and points of a mesh, and of its parts."""

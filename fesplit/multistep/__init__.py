@@ -1,1 +1,0 @@
-"""The multistep stepper, of variable step and order."""

@@ -1,0 +1,1 @@
+"""Newton's method, and its uses outside a step: restarts and steady states."""

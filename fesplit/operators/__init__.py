@@ -1,0 +1,1 @@
+"""The matrices and constraint rows of a discrete problem, free of finite elements."""

@@ -1,1 +1,0 @@
-"""What all steppers share: their interface, and the measure of their errors."""
