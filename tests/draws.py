@@ -59,7 +59,10 @@ def main():
     parser.add_argument("--together", action="store_true")
     options, began = parser.parse_args(), time.monotonic()
     signal.signal(signal.SIGALRM, out_of_time)
-    comm, numbers = WORLD if options.together else MPI.COMM_SELF, options.only or range(options.count)
+    comm, numbers = (
+        WORLD if options.together else MPI.COMM_SELF,
+        options.only or range(options.count),
+    )
     # No law looks at the pictures, which would take most of the time.
     with mock.patch.object(Recorder, "draw"):
         found = [

@@ -11,6 +11,7 @@ from fesplit.cases.conditions import build_constraints, build_monitor, build_sou
 from fesplit.cases.equations import Equations
 from fesplit.cases.fields import build_field
 from fesplit.cases.geometry import build_domain, require_half_plane
+from fesplit.cases.names import warn_of_names
 from fesplit.cases.parts import Parts
 from fesplit.cases.schema import CaseFile
 from fesplit.cases.symbols import Symbols, resolve_numbers
@@ -81,9 +82,10 @@ def build_case(case: CaseFile, folder: Path, comm: MPI.Comm) -> Case:
     pressures = {
         name: item.multiplier
         for name, item in constraints.items()
-        if isinstance(item, fesplit.Divergence | fesplit.Weak) and name not in case.definitions
+        if isinstance(item, fesplit.Divergence | fesplit.Weak)
     }
-    symbols.scope = symbols.scope.having(pressures | dict(symbols.scope.names))
+    visible = {name: item for name, item in pressures.items() if name not in case.definitions}
+    symbols.scope = symbols.scope.having(visible | dict(symbols.scope.names))
     method = time.model_dump(include={"scheme", "order", "correction", "linear", "solver"})
     method |= {
         key: sizes.pop(key)
@@ -101,6 +103,7 @@ def build_case(case: CaseFile, folder: Path, comm: MPI.Comm) -> Case:
         for name, table in case.monitors.items()
         if table.stop_at is not None
     }
+    warn_of_names(case, symbols, pressures)
     return Case(
         problem,
         method | {"petsc_options": case.petsc_options},

@@ -14,6 +14,7 @@ from fesplit.cases.syntax import DECIMAL_COMMA
 from fesplit.discretization.forms.masking import home
 from fesplit.discretization.geometry.parts import facets_in
 from fesplit.errors import InputError, require_choice
+from fesplit.model.parts import parts_in
 from fesplit.runtime.parallel import anywhere
 
 _PLACE = {"on", "where", "dimension"}
@@ -181,6 +182,10 @@ def build_monitor(name: str, table: MonitorTable, symbols: Symbols) -> fesplit.M
         return fesplit.Monitor.profile(expression, along=along, points=table.points)
     if kind == "value":
         return fesplit.Monitor.probe(expression)
+    if not parts_in(expression) and parts_in(
+        placed := symbols.scope.integrand(getattr(table, kind))
+    ):
+        expression = placed
     with located(key):
         facets = bool(ufl.algorithms.extract_type(expression, ufl.FacetNormal))
         on = place(table, symbols, facets=facets, mesh=home(symbols.domain.mesh, expression))

@@ -20,7 +20,7 @@ from fesplit.discretization.assembly.integrals import holds_everywhere
 from fesplit.discretization.forms.masking import defined_cells
 from fesplit.discretization.forms.stabilisation import grad_div, stabilisation
 from fesplit.discretization.geometry.parts import cells_in
-from fesplit.discretization.geometry.regions import quadrature
+from fesplit.discretization.geometry.regions import quadrature, require_no_normal
 from fesplit.errors import InputError, require_choice
 from fesplit.model.parts import FieldIntegral, is_surface, parts_in
 from fesplit.runtime.parallel import anywhere
@@ -291,21 +291,33 @@ class Equations:
                 f"{key}.field: {field.name!r} has no boundary. Name a field in `from`."
             )
         else:
-            sides = self._sides.setdefault(mesh, [])
             with located(key):
-                try:
-                    sides.append((len(sides) + 1, boundary_sides(table, symbols, mesh).ravel()))
-                except InputError:
-                    if not is_surface(mesh):
-                        raise
-                    raise InputError(
-                        f"{field.name!r} lives on a surface, so its `{wanted}` acts on a rim, and "
-                        "this selects none. For the surface itself, use `source` or `from`."
-                    ) from None
-            measure = ufl.ds(len(sides), domain=mesh, subdomain_data=sides)
+                self._flux(field, value, table, wanted)
+            return
         for row, sign in signs.items():
             test = ufl.TestFunction(row.function_space)
             self._add("source", row, sign * ufl.inner(value, test), measure)
+
+    def _flux(self, field: fem.Function, value: Any, table: BoundaryTable, wanted: str) -> None:
+        """Add what enters a field through facets. Inside the mesh, each of two cells gets half."""
+        mesh, test = field.function_space.mesh, ufl.TestFunction(field.function_space)
+        try:
+            outer, inner = boundary_sides(table, self._symbols, mesh)
+        except InputError:
+            if not is_surface(mesh):
+                raise
+            raise InputError(
+                f"{field.name!r} lives on a surface, so its `{wanted}` acts on a rim, and "
+                "this selects none. For the surface itself, use `source` or `from`."
+            ) from None
+        sides = self._sides.setdefault(mesh, [])
+        for found, fraction in ((outer, 1), (inner, 0.5)):
+            if anywhere(mesh.comm, len(found)):
+                if found is inner:
+                    require_no_normal(value, "this table")
+                sides.append((len(sides) + 1, found.ravel()))
+                measure = ufl.ds(len(sides), domain=mesh, subdomain_data=sides)
+                self._add("source", field, fraction * ufl.inner(value, test), measure)
 
 
 def _has_integrals(expression: Any) -> bool:

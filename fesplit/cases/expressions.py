@@ -13,6 +13,7 @@ from fesplit.cases.loading import located
 from fesplit.cases.operations import FUNCTIONS, OPERATORS, Operation
 from fesplit.cases.syntax import DECIMAL_COMMA, Tree, parse
 from fesplit.errors import InputError, unknown
+from fesplit.model.parts import parts_in
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Scope:
         regions: Gives the indicator of each of some groups; with True they must share the mesh.
         integral: Gives the integral of an expression over some groups, or over none in particular.
         random: Gives uniform numbers in [0, 1) at the nodes, for the name of a stream.
+        used: The names that expressions have looked up, in this scope or in a related one.
     """
 
     names: Mapping[str, Any]
@@ -34,6 +36,7 @@ class Scope:
     regions: Callable[[Sequence[str], bool], list[Any]] | None = None
     random: Callable[[str], Any] | None = None
     integral: Callable[[Any, Sequence[str]], Any] | None = None
+    used: set[str] = field(default_factory=set)
 
     def having(self, names: Mapping[str, Any], **changes: Any) -> "Scope":
         """Return a scope with further variables."""
@@ -42,6 +45,10 @@ class Scope:
     def evaluate(self, source: Any, stream: str = "") -> Any:
         """Return a number, an array or UFL, as the names are; `stream` names its random numbers."""
         return _number(_Evaluation(self, source).visit(parse(source), stream))
+
+    def integrand(self, source: Any) -> Any:
+        """Return the UFL of an expression whose fields decide where it is taken."""
+        return _Evaluation(self, source).placed(parse(source), "")
 
 
 def _number(value: Any) -> Any:
@@ -58,9 +65,23 @@ class _Evaluation:
         self._operations = {**FUNCTIONS, **OPERATORS, **scope.operations}
         self._defined: dict[str, Any] = {}
         self._draws: Counter[str] = Counter()
+        self._named: list[str] = []
+
+    def placed(self, tree: Tree, stream: str) -> Any:
+        """Evaluate what is to be integrated. A field that cancels, as in 0*s, still says where."""
+        self._defined, first = {}, len(self._named)
+        value = ufl.as_ufl(_number(self.visit(tree, stream)))
+        for item in map(self._scope.names.get, dict.fromkeys(self._named[first:])):
+            if isinstance(item, ufl.Coefficient) and not value.ufl_shape and not parts_in(value):
+                entry = item[(0,) * len(item.ufl_shape)] if item.ufl_shape else item
+                value += entry - entry if parts_in(item) else 0
+        return value
 
     def visit(self, tree: Tree, stream: str) -> Any:
         name = str(tree.value) if tree.op in ("call", "name") else tree.op
+        if tree.op in ("call", "name"):
+            self._scope.used.add(name)
+            self._named.append(name)
         if tree.op == "number":
             return self._finite(tree.value)
         if tree.op == "text":
@@ -121,8 +142,9 @@ class _Evaluation:
             raise InputError(
                 "integral() takes an expression, and then groups: names in quotes, or numbers."
             )
-        integrand = ufl.as_ufl(_number(self.visit(arguments[0], stream)))
-        return self._scope.integral(integrand, list(map(_group, arguments[1:])))
+        return self._scope.integral(
+            self.placed(arguments[0], stream), list(map(_group, arguments[1:]))
+        )
 
     def _random(self, bounds: list[Any], stream: str) -> Any:
         if self._scope.random is None or len(bounds) != 2:

@@ -14,12 +14,13 @@ from dolfinx import mesh as meshes
 import fesplit
 from fesplit.cases.expressions import Scope
 from fesplit.cases.loading import beside, located
+from fesplit.cases.operations import OPERATORS
 from fesplit.cases.schema import MeshTable, ModelTable, Placed
 from fesplit.cases.symbols import Symbols, number
 from fesplit.cases.syntax import DECIMAL_COMMA
 from fesplit.discretization.geometry.partition import cell_partitioner
 from fesplit.discretization.geometry.parts import border
-from fesplit.discretization.geometry.regions import exterior_sides
+from fesplit.discretization.geometry.regions import surface_sides
 from fesplit.errors import InputError, require_choice
 from fesplit.model.parts import is_surface
 from fesplit.runtime.limits import MAX_CELLS_PER_RANK
@@ -31,6 +32,11 @@ _CELLS = {
     "box": ["tetrahedron", "hexahedron"],
 }
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+# The nodes that gmsh writes are off by up to some 1e-12 of the mesh's size.
+_ROUNDING = 2e-11
+# So many points are evaluated at once, which bounds the memory.
+_MOST_POINTS = 100_000
 
 
 def build_domain(table: MeshTable, folder: Path, numbers: Scope, comm: MPI.Comm) -> fesplit.Domain:
@@ -121,15 +127,48 @@ def _numbers(scope: Scope, source: Any) -> list[float]:
     return [number(scope, item) for item in (source if isinstance(source, list) else [source])]
 
 
-def at_points(source: str | float, numbers: Scope) -> Callable[[np.ndarray], np.ndarray]:
-    """Turn an expression of x, y and z into a function of points, after checking it."""
+def at_points(
+    source: str | float, numbers: Scope, size: float
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Turn a condition on x, y and z into a function of points, after checking it.
+
+    Its comparisons hold within the rounding of the points of a mesh of that `size`.
+    """
+    shifts = _ROUNDING * size * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]).T[..., None]
+    operations = {name: (2, _within_rounding(name), OPERATORS[name][2]) for name in _COMPARISONS}
 
     def function(points: np.ndarray) -> np.ndarray:
-        values = numbers.having(dict(zip("xyz", points, strict=True))).evaluate(source)
-        return np.full(points.shape[1], values)
+        found = []
+        for piece in np.array_split(points, points.shape[1] // _MOST_POINTS + 1, axis=1):
+            places = dict(zip("xyz", piece[:, None] + shifts, strict=True))
+            scope = numbers.having(places, operations={**numbers.operations, **operations})
+            values = scope.evaluate(source)
+            found.append(np.broadcast_to(values, (shifts.shape[1], piece.shape[1]))[0])
+        return np.concatenate(found)
 
     function(np.empty((3, 0)))
     return function
+
+
+def _within_rounding(name: str) -> Callable[[Any, Any], Any]:
+    """Return a comparison of values at some points, and at those points shifted along each axis.
+
+    Two sides are equal if they differ by no more than a shift changes their difference. Of two
+    opposite shifts the smaller change counts, since a side may jump, as `mod` does.
+    """
+
+    def compare(left: Any, right: Any) -> Any:
+        gaps = np.subtract(left, right)
+        if np.ndim(gaps):
+            reach = np.abs(gaps[1:] - gaps[0]).reshape(2, 3, -1).min(axis=0).sum(axis=0)
+            gaps = np.broadcast_to(
+                np.where(np.abs(gaps).min(axis=0) <= reach, 0, gaps[0]), gaps.shape
+            )
+        numeric = OPERATORS[name][1]
+        assert numeric is not None
+        return numeric(gaps, 0)
+
+    return compare
 
 
 def place(table: Placed, symbols: Symbols, *, facets: bool = False, mesh: Any = None) -> Any:
@@ -142,7 +181,9 @@ def place(table: Placed, symbols: Symbols, *, facets: bool = False, mesh: Any = 
         raise InputError("Give either `on` or `where`, and not both.")
     if table.where is not None:
         with located("where"):
-            return at_points(table.where, symbols.numbers)
+            return at_points(
+                table.where, symbols.numbers, largest(domain.mesh.comm, domain.mesh.geometry.x)
+            )
     if table.on is None:
         return None
     if not table.on:
@@ -213,7 +254,7 @@ def outer_boundary(symbols: Symbols, mesh: Any = None) -> Any:
     return fesplit.Region(mesh.topology.dim - 1, facets.astype(np.int32), "boundary")
 
 
-def boundary_sides(table: Placed, symbols: Symbols, mesh: Any) -> np.ndarray:
-    """Return the cells at the boundary facets that a table names, each with its facet's number."""
+def boundary_sides(table: Placed, symbols: Symbols, mesh: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `surface_sides` of the facets that a table names."""
     on = place(table, symbols, facets=True, mesh=mesh) or outer_boundary(symbols, mesh)
-    return exterior_sides(mesh, on, "this table")
+    return surface_sides(mesh, on, "this table")

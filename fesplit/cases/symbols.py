@@ -129,7 +129,11 @@ class Symbols:
         self._spaces: dict[tuple[Any, int, tuple[int, ...]], fem.FunctionSpace] = {}
         identity = {"identity": parse(f"identity({3 if axisymmetric else mesh.geometry.dim})")}
         self.scope = Scope(
-            names, identity | dict(numbers.definitions), self.operations, self.regions
+            names,
+            identity | dict(numbers.definitions),
+            self.operations,
+            self.regions,
+            used=numbers.used,
         )
 
     def apply(self, name: str, *arguments: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 import fesplit
 from fesplit.cases.building import Case
-from fesplit.cases.geometry import outer_boundary, place
+from fesplit.cases.geometry import boundary_sides, outer_boundary, place
 from fesplit.cases.loading import located
 from fesplit.cases.schema import CaseFile, ConstraintTable, FieldTable, Placed
 from fesplit.cli.common import open_case, say
@@ -173,7 +173,8 @@ def _conditions(content: CaseFile, case: Case) -> None:
         mesh = fields[name].function_space.mesh
         on = place(boundary, symbols, facets=True, mesh=mesh)
         if boundary.origin is None:
-            where = selected(boundary, on or outer_boundary(symbols, mesh), name, True)
+            inner = mesh.comm.allreduce(len(boundary_sides(boundary, symbols, mesh)[1])) // 2
+            where = selected(boundary, on or outer_boundary(symbols, mesh), name, not inner)
         else:
             where = f", from {boundary.origin}{joined(boundary, on, name, boundary.origin)}"
         say(f"  {key}: the {kind} of {name} is {_text(getattr(boundary, kind))}{where}")

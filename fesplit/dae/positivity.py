@@ -100,13 +100,17 @@ class PositivitySafeguard:
         for other in self.kept or []:
             np.maximum(state[self._spans[other]], 0, out=state[self._spans[other]])
         state[span] = 0
-        rates = [self._system.reaction.rate(state, t), *np.zeros((2, len(u)))]
+        rates = [self._system.reaction.rate(state, t), *np.zeros((4, len(u)))]
         for solver in self._system.implicit:
             if name in (subsystem := solver.subsystem).fields.names:
                 rates[1][subsystem.span] = subsystem.force(state[subsystem.span], t)
                 # A constraint that is not met at zero shows by its sign which way it pulls.
                 missed = solver.values(t) - subsystem.constraints @ state[subsystem.span]
                 rates[2][subsystem.span] = subsystem.constraints.transposed(missed)
+                if solver.relations is not None:
+                    rates[3][subsystem.span] = solver.relations.pull(state[subsystem.span], t)
+                if subsystem.bounds is not None:
+                    rates[4][subsystem.span] = np.minimum(subsystem.bounds.at(t)[1], 0)
         own = np.nan_to_num([rate[span] for rate in rates])
         sizes = total(self._fields.comm, np.abs(own).max(axis=1, initial=0), MPI.MAX)
         return anywhere(self._fields.comm, (-_ROUNDING * sizes > own[:, u[span] < 0].T).any())

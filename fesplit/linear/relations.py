@@ -68,6 +68,19 @@ class Relations:
         defects -= first[constraints.dofs] * constraints.related
         return self._basis, first + self._inverse @ (self._placement @ defects)
 
+    def pull(self, u: Array, t: float) -> Array:
+        """Return a vector whose signs tell which way the relations would move each unknown."""
+        constraints, pull = self._constraints, np.zeros(len(u))
+        runs, weights = np.zeros(len(constraints.dofs)), np.ones(len(u))
+        for name, relation in constraints.relations.items():
+            at, tangent = (
+                constraints.spans[name],
+                relation.linearise(u, self._subsystem.clock(t), weights),
+            )
+            pull[constraints.dofs[at]] = tangent.rise
+            runs[at] = tangent.run + (tangent.run == 0) * tangent.rise * np.sign(tangent.slopes[1])
+        return pull + self._partners.transposed(runs)
+
     def _build(self, rows: Matrix, weights: Array) -> None:
         """Solve the rows, each of which stands at the unknown that it is solved for."""
         comm, solved = self._comm, self._solved

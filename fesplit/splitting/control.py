@@ -105,6 +105,11 @@ class AdaptiveSteps(FixedSteps):
         step = self.splitting.step
         coarse = step(u, t, tau)
         fine = step(step(u, t, tau / 2), t + tau / 2, tau / 2)
+        if "correct" in dict(self.splitting.scheme.stages):
+            # This correction hands a miss of the constraints on to the next step, with its sign
+            # turned, and however short that step is.
+            project = self.splitting.system.constraints.project
+            coarse, fine = project(coarse, t + tau), project(fine, t + tau)
         error = (fine - coarse) / (2**self.splitting.order - 1)
         # Extrapolation would make a linear flow unstable that does not damp.
         return fine + error if self.splitting.method.damps else fine, error

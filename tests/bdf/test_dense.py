@@ -45,17 +45,20 @@ def test_the_dense_output_holds_the_stored_amount():
         return [u[0] - u[1] - 1, u[1] - u[0]]
 
     system = DenseDAE(np.zeros((2, 2)), filling, stored=lambda t, u: np.exp(u))
-    (bdf := stepper(system, 10, 1e-3)[0]).restart(start([0, 0]))
+    bdf, counts = stepper(system, 10, 1e-3)
+    bdf.restart(start([0, 0]))
     while (before := bdf.t) < 10:
         bdf.step(10)
         t = 0.6 * before + 0.4 * bdf.t
         assert system.conserved(t, bdf.state(t, True)).sum() == approx(2 + t, rel=1e-11)
-    assert bdf.t - before > 0.3
+    assert counts.steps < 40
 
 
 def test_a_jump_of_a_constraint_that_no_one_announced_is_found_and_keeps_the_rest():
     wall = {"rows": [1, 0], "values": lambda t: [t > 0.31]}
-    found, counts = run(DenseDAE([[2, 1], [1, 2]], lambda t, u: 0 * u, **wall), [0, 0], 1, tolerance=1e-4)
+    found, counts = run(
+        DenseDAE([[2, 1], [1, 2]], lambda t, u: 0 * u, **wall), [0, 0], 1, tolerance=1e-4
+    )
     assert found == approx([1, -0.5])
     assert counts.steps < 40
 

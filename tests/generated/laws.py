@@ -62,7 +62,9 @@ class Trial:
         bound = max(bound, CLOSE_AT_A_FRONT if self.model.has("step", "flat") else CLOSE)
         for key in (x for x in expected if x.startswith(("mean", "moment"))):
             miss = abs(found[key] - expected[key]) / max(abs(expected[key]), 1)
-            require(miss <= bound, f"{what}: {key} is {found[key]:.6g}, and not {expected[key]:.6g}")
+            require(
+                miss <= bound, f"{what}: {key} is {found[key]:.6g}, and not {expected[key]:.6g}"
+            )
 
 
 def law(applies=lambda model: True):
@@ -79,7 +81,11 @@ def always(trial):
     result = trial.run(options={"every": tau / 16})
     history, times = result.history, result.history["t"] / tau
     numbers = [model.after() if t > JUMP * (1 + 1e-9) else model.numbers for t in times]
-    signed = model.lumped and not model.has("coupled") and not model.after().get("tie", 0) * (model.interface == "tie")
+    signed = (
+        model.lumped
+        and not model.has("coupled")
+        and not model.after().get("tie", 0) * (model.interface == "tie")
+    )
     for item in model.fields:
         least = history[f"least_{item.name}"]
         require(not signed or least.min() >= -CLOSE, f"{item.name} falls to {least.min():.3g}")
@@ -101,11 +107,17 @@ def _balance(model, group, history, times):
     if not any(model.numbers[f"wave_{item.name}"] for item in model.fields):
         values = {item.name: model.numbers[f"mean_{item.name}"] for item in model.fields}
         # Whether a value lies on a step or just above it is a matter of rounding.
-        if not any(x.storage == "step" and values[x.name] == model.numbers[f"m_{x.name}"] for x in group):
-            parts = (np.ptp(model.extent(x.name)) * stored(x, values, model.numbers, 0) for x in group)
+        if not any(
+            x.storage == "step" and values[x.name] == model.numbers[f"m_{x.name}"] for x in group
+        ):
+            parts = (
+                np.ptp(model.extent(x.name)) * stored(x, values, model.numbers, 0) for x in group
+            )
             expected[:] = sum(parts)
     for item in group:
-        for key in (f"{s}_{item.name}" for s, x in zip(SIDES, item.walls, strict=True) if x == "influx"):
+        for key in (
+            f"{s}_{item.name}" for s, x in zip(SIDES, item.walls, strict=True) if x == "influx"
+        ):
             expected += model.numbers[key] * np.minimum(times, JUMP)
             expected += model.after()[key] * np.maximum(times - JUMP, 0)
     miss = np.abs(amounts - expected).max() / max(np.abs(expected).max(), 1)

@@ -4,6 +4,7 @@ A model is drawn in units in which its length, its duration and its values are a
 file has other, random units. All numbers are parameters there, so that few forms are compiled.
 """
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -202,10 +203,8 @@ def case_file(model, change="if", end=1.0, initial=None):
             definitions["now"] = f"{name} + (later - {name})*{fraction}"
         use[name] = "now"
     middle = f"{model.split}*L/{model.cells}"
-    stretches = f'bounds = [[0, "{middle}", "L"]]\ncells = [[{model.split}, {model.cells - model.split}]]'
-    lines = ["[parameters]", *(f"{name} = {value!r}" for name, value in numbers.items())]
-    lines += ["[definitions]", *(f'{name} = "{text}"' for name, text in definitions.items())]
-    lines += ["[mesh]", 'shape = "interval"', stretches]
+    lines = ["[definitions]", *(f'{name} = "{text}"' for name, text in definitions.items())]
+    lines += ["[mesh]", 'shape = "interval"', 'bounds = [[0, "L"]]', f"cells = {model.cells}"]
     lines += ["[model]", f"lumped = {str(model.lumped).lower()}"]
     for item in model.fields:
         lines += _field_tables(model, item, use, middle, initial)
@@ -220,7 +219,9 @@ def case_file(model, change="if", end=1.0, initial=None):
     lines += [f'start = "{JUMP}*tau"'] * bool(initial)
     lines += [f'stops = ["{JUMP}*tau", "({JUMP} + ramp)*tau"]'] * ("ramp" in numbers)
     lines += [f"{key} = {value!r}" for key, value in model.method.items()]
-    return "\n".join(lines) + "\n"
+    used = set(re.findall(r"\w+", " ".join(lines)))
+    stated = [f"{name} = {value!r}" for name, value in numbers.items() if name in used]
+    return "\n".join(["[parameters]", *stated, *lines, ""])
 
 
 def _field_tables(model, item, use, middle, initial):
@@ -229,7 +230,8 @@ def _field_tables(model, item, use, middle, initial):
     stored = f"U*({(STORAGES[item.storage][0] or '{k}*{u}').format(**symbols)})"
     start = f'"U*({own["mean"]} + {own["wave"]}*cos(pi*x/L))"'
     lines = [f"[fields.{name}]", f"degree = {model.degree}"]
-    lines += [f'where = "x {"<=" if name == "a" else ">="} {middle}"'] * bool(model.interface)
+    comparison = "<>"[name == "b"] + "=" * (model.split % 2)
+    lines += [f'where = "x {comparison} {middle}"'] * bool(model.interface)
     lines += [f'density = "{own["k"]}"' if item.storage == "density" else f'storage = "{stored}"']
     lines += [f'diffusion = "{own["D"]}*L^2/tau*{DIFFUSIONS[item.diffusion][0].format(**symbols)}"']
     lines += [f'initial = {{ from = "{initial}" }}' if initial else f"initial = {start}"]

@@ -34,7 +34,8 @@ class Volumes:
     def initial(self):
         numbers = self.model.numbers
         values = {
-            item.name: numbers[f"mean_{item.name}"] + numbers[f"wave_{item.name}"] * np.cos(np.pi * x)
+            item.name: numbers[f"mean_{item.name}"]
+            + numbers[f"wave_{item.name}"] * np.cos(np.pi * x)
             for item, x in zip(self.model.fields, self.x, strict=True)
         }
         return np.array([stored(item, values, numbers, 0) for item in self.model.fields])

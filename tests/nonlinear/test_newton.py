@@ -28,7 +28,9 @@ def cubic(t, u):
 def test_the_solution_is_scipys_to_the_tolerance(relative):
     system = DenseDAE([[2, 1], [1, 2]], cubic)
     found = euler(Newton(system), system, [1, 2], 0.5, relative).u
-    exact = fsolve(lambda u: system.mass @ (u - [1, 2]) + 0.5 * np.array(cubic(0, u)), found, xtol=1e-13)
+    exact = fsolve(
+        lambda u: system.mass @ (u - [1, 2]) + 0.5 * np.array(cubic(0, u)), found, xtol=1e-13
+    )
     assert found == approx(exact, abs=2 * relative)
 
 
@@ -44,6 +46,7 @@ def test_a_jacobian_serves_until_it_stops_contracting():
 
 def test_the_line_search_finds_a_root_that_plain_newton_flees():
     system = DenseDAE([[0]], lambda t, u: np.arctan(u - 1))
+    system.renew(system.linearize(0, np.array([5.0])))
     with pytest.raises(Diverged, match="'u0'"):
         euler(Newton(system), system, [5], 1)
     found = euler(Newton(system), system, [5], 1, jacobians=20, halvings=10)

@@ -98,7 +98,7 @@ def test_any_change_of_the_equations_shows_in_the_signature():
     for changed in (
         wall(lambda t: 1 + 1e-6),
         DenseDAE(MASS * (1 + 1e-6), diffusion, **row),
-        DenseDAE(MASS, lambda t, u: diffusion(t, u) + [0, 0, 1e-6], **row),
+        DenseDAE(MASS, lambda t, u: diffusion(t, u) + 1e-6 * np.eye(3)[2], **row),
     ):
         assert has_jumped(changed, before)
     older = replace(before, signature=None)

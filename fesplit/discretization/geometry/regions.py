@@ -9,7 +9,12 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 
-from fesplit.discretization.geometry.marking import facets_of_cells, flags, marked_entities
+from fesplit.discretization.geometry.marking import (
+    facets_of_cells,
+    flags,
+    inner_surface,
+    marked_entities,
+)
 from fesplit.discretization.geometry.parts import within
 from fesplit.errors import InputError
 from fesplit.model.parts import Indicator, Part, is_surface
@@ -130,6 +135,23 @@ def exterior_sides(mesh: meshes.Mesh, on: Where, label: str) -> Indices:
     return sides_of(mesh, facets)
 
 
+def surface_sides(mesh: meshes.Mesh, on: Where, label: str) -> tuple[Indices, Indices]:
+    """Return `sides_of` a region's facets on the boundary, and of those inside the mesh."""
+    top = mesh.topology.dim
+    if callable(on) and anywhere(mesh.comm, len(inner := inner_surface(mesh, on, label))):
+        found = np.concatenate([inner, marked_entities(mesh, on, label, exterior=True).entities])
+        return _by_kind(mesh, np.flatnonzero(flags(mesh.topology.index_map(top - 1), found)))
+    dimension, facets = entities_of(mesh, on, label, exterior=True)
+    if dimension != top - 1:
+        raise InputError(f"The region of {label} must consist of facets.")
+    return _by_kind(mesh, facets)
+
+
+def _by_kind(mesh: meshes.Mesh, facets: Indices) -> tuple[Indices, Indices]:
+    outer = flags(mesh.topology.index_map(mesh.topology.dim - 1), boundary(mesh).entities)[facets]
+    return sides_of(mesh, facets[outer]), sides_of(mesh, facets[~outer])
+
+
 def quadrature(integrand: Any, most: int) -> dict[str, int]:
     """Return a measure's metadata. UFL adds up degrees, and so may ask for a huge rule."""
     lowered = ufl.algorithms.expand_derivatives(ufl.as_ufl(integrand))
@@ -153,18 +175,22 @@ def integral(mesh: meshes.Mesh, integrand: Any, on: Where | None, label: str) ->
     if dimension == top:
         tags = meshes.meshtags(mesh, top, entities, np.ones_like(entities))
         return integrand * ufl.dx(1, subdomain_data=tags, **rule)
-    outer = flags(mesh.topology.index_map(dimension), boundary(mesh).entities)[entities]
-    sides = [(k, sides_of(mesh, entities[part]).ravel()) for k, part in ((1, outer), (2, ~outer))]
-    measure = ufl.ds(subdomain_data=sides, **rule)
-    if not anywhere(mesh.comm, not outer.all()):
+    outer, inner = _by_kind(mesh, entities)
+    measure = ufl.ds(subdomain_data=[(1, outer.ravel()), (2, inner.ravel())], **rule)
+    if not anywhere(mesh.comm, len(inner)):
         return integrand * measure(1)
-    if has_normal:
+    require_no_normal(integrand, label)
+    # Each of the two cells adds its half, so that no ghost cells are needed.
+    return integrand * measure(1) + 0.5 * integrand * measure(2)
+
+
+def require_no_normal(integrand: Any, label: str) -> None:
+    """Refuse the normal in what is integrated over interior facets."""
+    if ufl.algorithms.extract_type(integrand, ufl.FacetNormal):
         raise InputError(
             f"The region of {label} has interior facets, whose normal has no fixed sign. "
             "Write the direction out as a vector."
         )
-    # Each of the two cells adds its half, so that no ghost cells are needed.
-    return integrand * measure(1) + 0.5 * integrand * measure(2)
 
 
 def indicator(mesh: meshes.Mesh, on: Where) -> fem.Function:

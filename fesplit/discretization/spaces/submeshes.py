@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem, la
 from dolfinx import mesh as meshes
 
-from fesplit.discretization.geometry.marking import mark
+from fesplit.discretization.geometry.marking import Samples, flags, inner_surface
 from fesplit.discretization.geometry.parts import border, facets_in
 from fesplit.discretization.geometry.regions import entities_of
 from fesplit.discretization.spaces.nodes import Nodes, assign
@@ -70,12 +70,12 @@ def meeting(first: fem.Function, second: fem.Function, on: Where | None = None) 
         facets = facets[shared[facets]]
     if callable(on):
         parent.topology.create_entity_permutations()
-        x = parent.geometry.x[meshes.entities_to_geometry(parent, top - 1, facets.astype(np.int32))]
-        x = np.concatenate([x, x.mean(axis=1, keepdims=True)], axis=1)
-        inside = mark(parent, on, x.reshape(-1, 3).T, label).reshape(x.shape[:2])
+        corners = meshes.entities_to_geometry(parent, top - 1, facets.astype(np.int32))
+        found = Samples(parent, on, corners, label)
         # The middle of a facet lies off a curve that its nodes are on.
-        solid = inside.all(axis=1)
-        facets = facets[solid if anywhere(parent.comm, solid.any()) else inside[:, :-1].all(axis=1)]
+        facets = facets[found.solid if anywhere(parent.comm, found.solid.any()) else found.spanned]
+        inner = flags(parent.topology.index_map(top - 1), inner_surface(parent, on, label))
+        facets = np.union1d(facets, np.flatnonzero(inner & shared))
     if not anywhere(parent.comm, len(facets)):
         raise never_meet(first, second, on)
     return Region(top - 1, facets.astype(np.int32), _name(on) or None)
