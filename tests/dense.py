@@ -96,6 +96,7 @@ class DenseDAE:
         self.fields = Fields(MPI.COMM_SELF, names, spans, lambda k: repr(names[k]))
         self.constraints = DenseConstraints(np.reshape(rows, (-1, size)) * 1.0, values, lower)
         self.constraints.project = self._project
+        self.lumped = np.zeros(size, dtype=bool)
         self.solver, self.stores = self, stored is not None
         self.algebraic = not self.stores and np.linalg.matrix_rank(self.mass) < size
         self._slopes, self._due, self.jacobians, self.solves = 0 * self.mass, True, 0, 0
@@ -202,7 +203,7 @@ class DenseDAE:
             tangent = self.stored(t, u) + (point.inertia - self.mass) @ delta
             miss = self.stored(t, u + delta) - tangent
             exact = np.abs(miss).max() <= 1e-13 * np.abs(tangent).max()
-            update = StorageUpdate(1.0, tangent, miss / np.diag(self._matrix), exact)
+            update = StorageUpdate(None, tangent, miss / np.diag(self._matrix), exact)
         return Correction(delta, forces[: len(rows)] / gamma, None, update)
 
 

@@ -146,7 +146,7 @@ class AdaptiveBDF(BDF[Adaptive]):
             return False
         differences = self._history.push(tau, trial)
         orders = control.candidate_orders(len(differences.steps))
-        rows = differences.errors(orders)
+        rows = self._in_amounts(differences.errors(orders), orders, trial, tau)
         errors, statistics = self._measure(dict(zip(orders, rows, strict=True)), trial, tau)
 
         def where() -> str:
@@ -179,6 +179,19 @@ class AdaptiveBDF(BDF[Adaptive]):
         control.reject(tau, errors)
         norm.shorten(control.tau / tau)
         return False
+
+    def _in_amounts(self, errors: Array, orders: list[int], trial: Solution, tau: float) -> Array:
+        """Let a node's error count only as far as it shows in its lumped storage.
+
+        Where S is flat, as in dry or saturated soil, u changes abruptly and remembers nothing.
+        """
+        if not self._system.lumped.any():
+            return errors
+        with np.errstate(all="ignore"):
+            amounts = self._history.stores.errors(orders) / self._system.secants(
+                self.t + tau, trial.u
+            )
+        return np.where(np.abs(amounts) < np.abs(errors), amounts, errors)
 
     def _measure(
         self, rows: dict[int, Array], trial: Solution, tau: float

@@ -22,6 +22,7 @@ class BDFHistory:
         origin: The time of the last restart.
         elapsed: The time since then, which resolves steps far below the rounding of t.
         states: The differences of u.
+        stores: Those of S.
         z: Those of z, while the form is the split one.
         degree: The degree of the polynomials that hold within the last step.
         knows_multipliers: Whether a step has found λ.
@@ -30,7 +31,7 @@ class BDFHistory:
     def __init__(self, system: DAE, t: float, u: Array, stored: Array | None) -> None:
         self._system, self.origin, self.elapsed = system, t, 0.0
         self.u, self.states, self.degree = u, DividedDifferences(len(u)), 1
-        self.stored, self._stores = stored, DividedDifferences(0 if stored is None else len(u))
+        self.stored, self.stores = stored, DividedDifferences(0 if stored is None else len(u))
         self.z: DividedDifferences | None = None
         self._contact = self._earlier_contact = np.zeros(len(u) * system.constraints.bounded)
         self._multipliers = np.zeros(system.constraints.size)
@@ -49,6 +50,8 @@ class BDFHistory:
     def push(self, tau: float, trial: Solution) -> DividedDifferences:
         """Add a trial step for its error test, and return the differences that show the error."""
         self.states.push(tau, trial.u - self.u)
+        if trial.stored is not None and self.stored is not None:
+            self.stores.push(tau, trial.stored - self.stored)
         if self.z is None or not isinstance(trial, SplitSolution):
             return self.states
         self.z.push(tau, trial.z)
@@ -56,16 +59,14 @@ class BDFHistory:
 
     def roll_back(self) -> None:
         """Undo `push`."""
-        for differences in (self.states, self.z):
+        for differences in (self.states, self.stores, self.z):
             if differences is not None:
                 differences.pop()
 
     def commit(self, tau: float, degree: int, trial: Solution) -> None:
         """Make the step of `push` final; polynomials of the given degree hold within it."""
         self.u, self.elapsed, self.degree = trial.u, self.elapsed + tau, degree
-        if trial.stored is not None and self.stored is not None:
-            self._stores.push(tau, trial.stored - self.stored)
-            self.stored = trial.stored
+        self.stored = trial.stored
         if trial.contact is not None:
             self._earlier_contact, self._contact = self._contact, trial.contact
         if self.knows_multipliers:
@@ -78,8 +79,13 @@ class BDFHistory:
         change, slope = self.states.combine(weights)
         if self.stored is None:
             return self.u + change, slope, None
-        value, rise = self._stores.powers(time, gamma, order)[:2]
-        return self.u + change, slope, self.stored + self._stores.combine(value - rise)
+        value, rise = self.stores.powers(time, gamma, order)[:2]
+        return self.u + change, slope, self.stored + self.stores.combine(value - rise)
+
+    def amounts(self, time: float, degree: int) -> Array:
+        """Return the polynomial of S."""
+        assert self.stored is not None
+        return self.stored + self.stores.change(time, degree)
 
     def contact(self, time: float) -> Array:
         """Return the forces of the bounds within the last step; they have kinks, so linearly."""
@@ -113,7 +119,7 @@ class BDFHistory:
         """Return vectors and notes. λ is stored as Bᵀλ, whose layout is that of the state."""
         constraints = self._system.constraints
         vectors = [*self.states.increments(), *(self.z.increments() if self.z else ())]
-        vectors += [] if self.stored is None else [self.stored, *self._stores.increments()]
+        vectors += [] if self.stored is None else [self.stored, *self.stores.increments()]
         vectors += [self._contact] * constraints.bounded
         known = constraints.present and self.knows_multipliers
         found = map(constraints.forces, [self._multipliers, *self._forces.increments()] * known)
@@ -143,7 +149,7 @@ class BDFHistory:
             self.z = DividedDifferences.of(size, steps[:count], [next(rest) for _ in range(count)])
         if notes.get("stored"):
             self.stored = next(rest)
-            self._stores = DividedDifferences.of(size, steps, [next(rest) for _ in steps])
+            self.stores = DividedDifferences.of(size, steps, [next(rest) for _ in steps])
         if notes.get("contact"):
             self._contact = self._earlier_contact = next(rest)
         if found := [self._system.constraints.multipliers(x, steps[0], t) for x in rest]:

@@ -8,6 +8,7 @@ derivative, a step solves the `ImplicitEquation`
 Newton's method does that in the coupled form. `split.py` has the other form.
 """
 
+import contextlib
 import itertools
 import math
 from dataclasses import asdict, replace
@@ -137,10 +138,23 @@ class BDF[Control: (Adaptive, Uniform)]:
         guess = equation.predictor
         if system.nonlinear:
             guess = history.u + history.states.change(tau, order + parameters.PREDICTOR_SURPLUS)
+        guess = self._safe_guess(t, tau, order, guess)
         trial = self._solve(equation, guess if self._hint is None else guess + self._hint)
         if self.tightening < 1:
             self._correction = trial.u - guess
         return trial
+
+    def _safe_guess(self, t: float, time: float, order: int, guess: Array) -> Array:
+        """Keep the old value where an extrapolation of u would miss that of a lumped S by more."""
+        system, history = self._system, self._history
+        if not system.lumped.any() or guess is history.u:
+            return guess
+        amounts, lumped = history.amounts(time, order), system.fields.spread(system.lumped)
+        try:
+            misses = np.abs(np.array([system.stored(t, guess), history.stored]) - amounts)
+        except SolveError:
+            return np.where(lumped, history.u, guess)
+        return np.where(lumped & (misses[0] > misses[1]), history.u, guess)
 
     def _equation(
         self,
@@ -209,13 +223,33 @@ class BDF[Control: (Adaptive, Uniform)]:
         if t == self.t:
             return history.u
         u = history.state(time := self._remaining(t))
-        if self._system.stores:
-            steps, order = history.states.steps, history.degree
-            gamma = bdf_gamma(steps[1:], steps[0], order)
-            prediction = history.predict(time, gamma, order)
-            equation = self._equation(t, time, gamma, order, self._linear_tolerance(), prediction)
-            return self._solve(equation, u).u
-        return constraints.clip(constraints.prescribe(u, t), t) if constraints.bounded else u
+        if not self._system.stores:
+            return constraints.clip(constraints.prescribe(u, t), t) if constraints.bounded else u
+        with contextlib.suppress(SolveError):
+            return self._solve_within(time, self._safe_guess(t, time, history.degree, u))
+        # At a kink, go there in stages from the end of the step, where the solution is known.
+        u, reached, stride = history.u, 0.0, 0.5
+        while reached < 1:
+            try:
+                u = self._solve_within(time * (goal := min(reached + stride, 1)), u)
+                reached, stride = goal, 2 * stride
+            except SolveError as error:
+                if (stride := stride / 4) < parameters.LEAST_RATIO**2:
+                    raise SolveError(
+                        f"The state at t = {t:.6g}, within a step, was not found: {error}. Add "
+                        "that time to `stops`."
+                    ) from None
+        return u
+
+    def _solve_within(self, time: float, guess: Array) -> Array:
+        history, order = self._history, self._history.degree
+        gamma = bdf_gamma(history.states.steps[1:], history.states.steps[0], order)
+        t, prediction = (
+            history.origin + (history.elapsed + time),
+            history.predict(time, gamma, order),
+        )
+        equation = self._equation(t, time, gamma, order, self._linear_tolerance(), prediction)
+        return self._solve(equation, guess).u
 
     def multipliers(self, u: Array, t: float, ahead: float) -> Array:
         """Return λ from the solves of the steps; before the first one, from the state."""
@@ -272,7 +306,7 @@ class BDF[Control: (Adaptive, Uniform)]:
                 return
         start = reinitialize(system, before, self._span)
         self._first_multipliers = start.multipliers
-        self._history = BDFHistory(system, before.t, start.u, system.stored(before.t, start.u))
+        self._history = BDFHistory(system, before.t, start.u, start.stored)
 
     def _is_usable(self, notes: dict[str, Any]) -> bool:
         """Tell whether a saved history is from the same method, and holds all that is needed."""

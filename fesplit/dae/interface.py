@@ -51,13 +51,13 @@ class StorageUpdate:
     """How far a storage departs from its tangent along a correction δ.
 
     Attributes:
-        length: The step length of a line search along δ.
+        step: What to take in place of δ if that overshoots, and else None.
         stored: S(u) + S′δ, which meets the discrete balance exactly.
         remainder: An estimate of the next correction.
         conserves: Whether the totals of S(u + δ) are those of `stored`.
     """
 
-    length: float
+    step: Array | None
     stored: Array
     remainder: Array
     conserves: bool
@@ -103,7 +103,7 @@ class Linearization(Protocol):
         """Estimate the correction that the reaction's curvature still asks for at `following`."""
 
     def term_sizes(self, gamma: float, changes: Array, trusted: bool) -> Array:
-        """Return the magnitudes of the terms of γF, and of γF′ times some changes, added up.
+        """Return the magnitudes of S, of the terms of γF, and of γF′ times some changes, added up.
 
         Nonlinear assembled terms count only at a `trusted` state, since they may be huge at an
         iterate that has gone astray.
@@ -230,12 +230,14 @@ class DAE(Protocol):
         positivity: The positivity safeguard.
         reaction: The pointwise part of F, which a split step integrates apart.
         nonlinear: Whether F has assembled terms that are not linear, whose Jacobian may lag.
-        stores: Whether Q is not linear, or the density varies.
+        stores: Whether there is a storage, or a density that varies.
+        lumped: For which fields S is a nonlinear function of the values at each node.
     """
 
     fields: Fields
     nonlinear: bool
     stores: bool
+    lumped: Mask
 
     @property
     def constraints(self) -> Constraints: ...
@@ -289,6 +291,9 @@ class DAE(Protocol):
 
     def multipliers(self, t: float, u: Array, spacing: float) -> Array:
         """Compute λ from a state of a regular system alone; G′ is taken over `spacing`."""
+
+    def secants(self, t: float, u: Array) -> Array:
+        """Return the mean slope of S over the range of each `lumped` field; NaN for the others."""
 
     def front_heights(self, t: float, u: Array) -> Array:
         """Return how much each field changes across a cell that holds a kink of its storage."""

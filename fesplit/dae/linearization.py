@@ -95,7 +95,8 @@ class DiscreteLinearization:
             parts = [term.value for term in terms]
             parts += [matrix @ changes[span] for matrix in subsystem.tangents(self.t)]
             sizes[span] = sizes[span] * subsystem.mass().diagonal() + gamma * sum(map(abs, parts))
-        return sizes
+        stored = self._system.stored(self.t, self.u) if trusted else None
+        return sizes if stored is None else sizes + np.abs(stored)
 
     def propagated_errors(self, gamma: float, scales: Array, allowed: Array) -> Array:
         fields, propagation = self._system.fields, self._system.propagation

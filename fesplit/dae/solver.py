@@ -91,13 +91,16 @@ class NewtonSystem:
         return forces
 
     def _storage(self, equation: ImplicitEquation, u: Array, delta: Array) -> StorageUpdate:
-        length, conserves, (stored, remainder) = 1.0, True, np.zeros((2, len(u)))
+        step, conserves, (stored, remainder) = None, True, np.zeros((2, len(u)))
         for part in self._storing:
             span = part.subsystem.span
             own = part.examine(equation.t, u[span], delta[span])
             stored[span], remainder[span] = own.stored, own.remainder
-            length, conserves = min(length, own.length), conserves and own.conserves
-        return StorageUpdate(length, stored, remainder, conserves)
+            conserves = conserves and own.conserves
+            if own.step is not None:
+                step = delta.copy() if step is None else step
+                step[span] = own.step
+        return StorageUpdate(step, stored, remainder, conserves)
 
     def respond(self, load: Array, tolerance: float = 0.1) -> Array:
         response = np.zeros(len(load))

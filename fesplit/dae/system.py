@@ -49,6 +49,9 @@ class DiscreteDAE:
         self.propagation = PropagatedErrors(fields, self.implicit)
         self.nonlinear = any(x.nonlinear for x in subsystems)
         self.stores = any(x.storage for x in subsystems)
+        self.lumped = np.zeros(len(fields.names), dtype=bool)
+        for subsystem in subsystems:
+            self.lumped[subsystem.positions] = subsystem.storage.lumped if subsystem.storage else 0
 
     @cached_property
     def solver(self) -> NewtonSystem:
@@ -141,6 +144,12 @@ class DiscreteDAE:
             span, rows = solver.subsystem.span, self.constraints.spans[solver.subsystem]
             found[rows] = solver.multipliers(u[span], rate[span], t, spacing)
         return found
+
+    def secants(self, t: float, u: Array) -> Array:
+        slopes = np.full(len(u), np.nan)
+        for subsystem in (x for x in self.subsystems if x.storage):
+            slopes[subsystem.span] = storage.secants(subsystem, u[subsystem.span], t)
+        return slopes
 
     def front_heights(self, t: float, u: Array) -> Array:
         heights = np.zeros(len(self.fields.names))

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from fesplit.discretization.assembly.integrals import evaluation
+from fesplit.discretization.assembly.lumping import StorageRules
 from fesplit.discretization.constraints.rows import Discrete, discretize
 from fesplit.discretization.forms.compiling import as_expression, at_time
 from fesplit.discretization.forms.cut_cells import with_cut_cells
@@ -40,6 +41,7 @@ class DiscreteProblem:
         reacting: Whether fields that react with each other share a subsystem.
         conserved: Values of integrals to keep, in place of those that the fields hold now.
         start: The time that belongs to the fields' values.
+        rules: The quadratures of the storages, if an earlier part of the run has chosen them.
 
     Attributes:
         clock: Confines the times at which all data are evaluated.
@@ -62,6 +64,7 @@ class DiscreteProblem:
         reacting: bool = False,
         conserved: Mapping[str, float] | None = None,
         start: float = 0.0,
+        rules: StorageRules | None = None,
     ) -> None:
         self.clock, groups = Clock(), _by_nodes(problem.fields)
         self.layout = layout = Layout(
@@ -75,11 +78,12 @@ class DiscreteProblem:
             )
         _require_fields_present(problem)
         evaluation(terms_of(problem))()
-        terms = sort_terms(problem)
+        terms, self.rules = sort_terms(problem), rules or StorageRules(problem, start)
         self.reacting = reacting = reacting or bool(terms.causes)
         self.guards = SignGuards(problem.fields if reacting else ())
         for field, form in terms.nonlinear.items():
-            terms.nonlinear[field] = self.guards.guard(with_cut_cells(form, problem.fields))
+            form = self.rules.fluxes(with_cut_cells(form, problem.fields), field)
+            terms.nonlinear[field] = self.guards.guard(form)
         self.transports = bool(terms.stiffness or terms.nonlinear)
         self.kinetics = [
             _kinetics(problem, layout, fields, self.clock, self.guards) for _, fields in groups
@@ -112,6 +116,7 @@ class DiscreteProblem:
                     found,
                     self.clock,
                     self.guards,
+                    self.rules,
                     start,
                 )
             )

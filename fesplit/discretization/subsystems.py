@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 
 from fesplit.arrays.matrix import Matrix
+from fesplit.discretization.assembly.lumping import StorageRules
 from fesplit.discretization.assembly.masses import (
     auxiliary_spaces,
     coarsening,
@@ -61,6 +62,7 @@ def build_subsystem(
     constraints: Mapping[str, Discrete],
     clock: Clock,
     guards: SignGuards,
+    rules: StorageRules,
     start: float,
 ) -> Subsystem:
     """Return the subsystem of the fields in `layout`. Its matrices are assembled on demand."""
@@ -97,7 +99,7 @@ def build_subsystem(
     coupled = any(isinstance(key, tuple) and key[0] in layout for key in problem.mass)
     stated, storage = any(key in layout for key in problem.mass), None
     if any(row in layout for row in [*problem.storage, *(row for row, _ in problem.varying_mass)]):
-        storage = StorageTerms(problem, layout, mass(), clock, guards)
+        storage = StorageTerms(problem, layout, mass(), clock, guards, rules)
         storage.start(layout.read(), start)
         coupled = coupled or storage.couples
     massless = stated and anywhere(

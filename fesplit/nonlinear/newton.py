@@ -112,8 +112,8 @@ class Newton:
                 self.origin = point.u
             correction = self._correct(point, equation, values, test.last and options.halvings)
             error = delta = correction.delta
-            if (storage := correction.storage) and storage.length < 1:
-                point = self._point(t, point.u + storage.length * delta, values)
+            if (storage := correction.storage) and storage.step is not None:
+                point = self._point(t, point.u + storage.step, values)
                 renew, kinks = True, kinks + 1
                 continue
             if lags and test.last:

@@ -9,16 +9,18 @@ result is the limit of ever steeper ramps.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from fesplit.arrays.fields import Fields
 from fesplit.control.norm import ErrorNorm
 from fesplit.dae.interface import DAE, ImplicitEquation
 from fesplit.dae.snapshot import Snapshot
 from fesplit.errors import SolveError
 from fesplit.nonlinear.convergence import NewtonOptions
 from fesplit.nonlinear.newton import Diverged, Newton, Solution
-from fesplit.runtime.parallel import Array, total
+from fesplit.runtime.parallel import Array, Mask, total
 
 CONSISTENT = 1e-9
 """The fraction of its size by which a computed field may miss its constraints."""
@@ -34,9 +36,10 @@ _OPTIONS = NewtonOptions(jacobians=60, halvings=30, rounding=1e-6)
 
 @dataclass(frozen=True, eq=False)
 class Consistent:
-    """A state that a segment can start from, with λ if finding the state has shown that."""
+    """A state that a segment can start from, with its S, and with λ if that has turned up."""
 
     u: Array
+    stored: Array | None
     multipliers: Array | None = None
 
 
@@ -57,7 +60,7 @@ def reinitialize(system: DAE, before: Snapshot, span: float) -> Consistent:
         u = constraints.project(u, t)
         off = bool(system.stores or constraints.bounded) and is_off(u)
     if not (system.algebraic or off or _departure(system, t, u, stored) > CONSISTENT):
-        return Consistent(constraints.clip(u, t))
+        return Consistent(constraints.clip(u, t), stored)
     return vanishing_step(system, t, u, stored, span)
 
 
@@ -128,18 +131,49 @@ def vanishing_step(
         system.solver.require_unique()
         second = euler(first.u, first.stored, t + 2 * length, length)
         third = euler(second.u, second.stored, t + 3 * length, length)
-        changes = fields.sizes(third.u - second.u)
-        sizes = np.maximum(fields.sizes(u), fields.sizes(third.u))
-        # Such a field grows from zero, or is nothing but rounding.
-        rising = sizes <= 10 * changes
-        if (change := (changes[~rising] / sizes[~rising]).max(initial=0)) <= _CHANGE:
+        motion = _Motion.of(fields, u, second.u, third.u)
+        amounts = (
+            _Motion.of(fields, stored, second.stored, third.stored)
+            if stored is not None
+            else motion
+        )
+        # Where S is flat, u may change at once however short the step is.
+        rates = np.where(system.lumped, np.minimum(motion.rates, amounts.rates), motion.rates)
+        if (rate := rates.max()) <= _CHANGE:
             break
-        length *= 0.1 * _CHANGE / change
-    limit = 3 * second.u - 2 * third.u
-    unmoved = fields.spread(fields.sizes(limit - u) <= np.maximum(changes, 1e-13 * sizes))
-    kept = (unmoved & system.differential()) | fields.spread(rising) | system.regular()
-    limit = constraints.clip(constraints.impose(np.where(kept, u, limit), values), t)
-    return Consistent(limit, 3 * second.multipliers - 2 * third.multipliers)
+        length *= 0.1 * _CHANGE / rate
+    unmoved = fields.spread(motion.unmoved | (system.lumped & amounts.unmoved))
+    kept = (unmoved & system.differential()) | fields.spread(motion.rising) | system.regular()
+    limit = constraints.clip(constraints.impose(np.where(kept, u, motion.limit), values), t)
+    if stored is not None:
+        stored = np.where(fields.spread(amounts.unmoved), stored, amounts.limit)
+    return Consistent(limit, stored, 3 * second.multipliers - 2 * third.multipliers)
+
+
+@dataclass(frozen=True, eq=False)
+class _Motion:
+    """What three tiny steps show of a vector.
+
+    Attributes:
+        limit: Its extrapolation back to the start.
+        rates: Each field's change in the last step, as a fraction of its size; zero if it is
+            rising.
+        rising: Which fields grow from zero, or are nothing but rounding.
+        unmoved: Which have not jumped by more than they change in a step.
+    """
+
+    limit: Array
+    rates: Array
+    rising: Mask
+    unmoved: Mask
+
+    @classmethod
+    def of(cls, fields: Fields, start: Any, second: Any, third: Any) -> "_Motion":
+        changes, limit = fields.sizes(third - second), 3 * second - 2 * third
+        sizes = np.maximum(fields.sizes(start), fields.sizes(third))
+        rising = sizes <= 10 * changes
+        unmoved = fields.sizes(limit - start) <= np.maximum(changes, 1e-13 * sizes)
+        return cls(limit, changes / np.where(rising, np.inf, sizes), rising, unmoved)
 
 
 def _tiny_step(system: DAE, t: float, u: Array, span: float) -> float:

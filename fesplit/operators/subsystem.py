@@ -42,6 +42,7 @@ class Storage(Protocol):
         singular: Whether its diagonal has zeros.
         timed: Whether S depends on time.
         differenced: Which fields have an S.
+        lumped: For which of those it is a nonlinear function of the values at each node.
     """
 
     linear: Matrix
@@ -49,6 +50,7 @@ class Storage(Protocol):
     singular: bool
     timed: bool
     differenced: Mask
+    lumped: Mask
 
     def stored(self, u: Array, t: float) -> Array:
         """Return S."""
@@ -58,6 +60,9 @@ class Storage(Protocol):
 
     def jacobian(self, u: Array, t: float, base: Array) -> None:
         """Renew `latest`."""
+
+    def stopped(self, u: Array, delta: Array, t: float) -> Array:
+        """Return a change of u that ends on the first step of S that each node would pass."""
 
     def steps(self, u: Array) -> Array:
         """Return about how much u changes from each node to its neighbours."""

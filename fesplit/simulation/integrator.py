@@ -17,6 +17,7 @@ from fesplit.control.stagnation import StagnationCheck
 from fesplit.control.stepper import Counts, Stepper
 from fesplit.dae.system import DiscreteDAE
 from fesplit.diagnostics.duplicate_nodes import warn_of_duplicate_nodes
+from fesplit.discretization.assembly.lumping import StorageRules
 from fesplit.discretization.problem import DiscreteProblem, call_nodal
 from fesplit.discretization.spaces.layout import Layout
 from fesplit.discretization.spaces.timeline import Timeline
@@ -72,7 +73,12 @@ def build_integrator(
         earlier: The integrator that this one replaces within a run, since M or B have changed.
         base: The one whose steps it is to take, and whose work it adds to.
     """
-    discrete, scheme = _discretize(problem, settings, earlier.discrete.conserved if earlier else {})
+    other = earlier or base
+    conserved, rules = (
+        earlier.discrete.conserved if earlier else {},
+        other.discrete.rules if other else None,
+    )
+    discrete, scheme = _discretize(problem, settings, conserved, rules)
     multistep, tolerance, timeline = (
         scheme == "multistep",
         settings.chosen_tolerance(),
@@ -84,7 +90,7 @@ def build_integrator(
         settings.petsc_options,
         tolerance=float(np.clip(1e-4 * (tolerance or 1), 1e-13, 1e-10)),
         capacity=4 if tolerance is None or multistep else 8,
-        work=other.system.context.work if (other := earlier or base) else Work(),
+        work=other.system.context.work if other else Work(),
         signal=signal,
         stationary=settings.stationary,
     )
@@ -142,7 +148,7 @@ def build_integrator(
 
 
 def _discretize(
-    problem: Problem, settings: Settings, conserved: Mapping[str, float]
+    problem: Problem, settings: Settings, conserved: Mapping[str, float], rules: StorageRules | None
 ) -> tuple[DiscreteProblem, str]:
     """Return the discrete problem and the scheme, which is "multistep" where no splitting fits."""
     scheme = settings.chosen_scheme()
@@ -151,6 +157,7 @@ def _discretize(
         problem,
         joined=callable(problem.right_inverse),
         conserved=conserved,
+        rules=rules,
         start=_LATE if settings.stationary else settings.start,
     )
     discrete = build(reacting=scheme == "multistep")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from fesplit.discretization.assembly.lumping import StorageRules
 from fesplit.discretization.assembly.monitors import build_force, build_monitor
 from fesplit.discretization.forms.compiling import set_time
 from fesplit.discretization.spaces.nodes import copy_of
@@ -9,7 +10,7 @@ from fesplit.model.constraints import Integral, is_lumped
 from fesplit.model.parts import FieldIntegral
 from fesplit.model.problem import Problem, stated_fields
 from fesplit.runtime.parallel import total
-from fesplit.simulation.initial import rewind
+from fesplit.simulation.initial import Origin
 from fesplit.simulation.integrator import Integrator
 from fesplit.simulation.results import State
 from fesplit.simulation.settings import Settings
@@ -22,13 +23,15 @@ class Reporter:
         columns: The names in a `row` of the history.
     """
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, origin: Origin, rules: StorageRules
+    ) -> None:
         self._problem, self._settings = problem, settings
-        self._origin = rewind(problem, settings.start)
+        self._origin = origin
         forces = {k: x for k, x in settings.monitors.items() if getattr(x, "kind", "") == "force"}
         self._forces = {name: build_force(item, name, problem) for name, item in forces.items()}
         self._monitors = {
-            name: build_monitor(item, name, problem)
+            name: build_monitor(item, name, problem, rules)
             for name, item in settings.monitors.items()
             if name not in forces
         }

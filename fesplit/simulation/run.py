@@ -17,7 +17,7 @@ from fesplit.linear.context import Interrupted
 from fesplit.model.problem import Problem
 from fesplit.runtime.clock import slack
 from fesplit.runtime.parallel import Array, total
-from fesplit.simulation.initial import initial_snapshot, with_assigned
+from fesplit.simulation.initial import initial_snapshot, rewind, with_assigned
 from fesplit.simulation.integrator import build_integrator
 from fesplit.simulation.mesh_checks import MeshChecks
 from fesplit.simulation.observers import AcceptedStep, Levels, Observer, Steadiness, Stop
@@ -49,8 +49,9 @@ class Run:
     ) -> None:
         self._began, self._comm = time.perf_counter(), problem.mesh.comm
         self._problem, self._settings, self._signal = problem, settings, signal
-        self._reporter = Reporter(problem, settings)
+        origin = rewind(problem, settings.start)
         self._integrator = integrator = build_integrator(problem, settings, signal)
+        self._reporter = Reporter(problem, settings, origin, integrator.discrete.rules)
         self._sensitivities = Sensitivities(problem, settings, integrator)
         self.t, self._earlier_steps, self._saved = float(settings.start), 0, -math.inf
         self._reason: Reason | None = None

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 
 from fesplit.discretization.assembly.integrals import evaluation
+from fesplit.discretization.assembly.lumping import StorageRules
 from fesplit.discretization.assembly.pieces import Assembly
-from fesplit.discretization.assembly.storage import like_storage
 from fesplit.discretization.forms.compiling import as_expression
 from fesplit.discretization.forms.masking import defined_cells, home
 from fesplit.discretization.geometry.locating import holds, locate
@@ -60,7 +60,9 @@ def build_force(monitor: Monitor, name: str, problem: Problem) -> Callable[[Arra
     return lambda rows, forces: float(total(comm, nodal_values(forces)[component].sum()))
 
 
-def build_monitor(monitor: Monitor, name: str, problem: Problem) -> Callable[[float], Any]:
+def build_monitor(
+    monitor: Monitor, name: str, problem: Problem, rules: StorageRules
+) -> Callable[[float], Any]:
     """Return the function of t that evaluates a monitor."""
     label = f"monitor {name!r}"
     if not isinstance(monitor, Monitor):
@@ -71,17 +73,17 @@ def build_monitor(monitor: Monitor, name: str, problem: Problem) -> Callable[[fl
     if expression.ufl_shape:
         raise InputError(f"The {label} must be a scalar. Take a component, or a norm.")
     update = evaluation([expression], but=problem.fields)
-    value = _build(monitor, expression, label, problem)
+    value = _build(monitor, expression, label, problem, rules)
     return lambda t: (update(), value(t))[1]
 
 
 def _build(
-    monitor: Monitor, expression: Any, label: str, problem: Problem
+    monitor: Monitor, expression: Any, label: str, problem: Problem, rules: StorageRules
 ) -> Callable[[float], Any]:
     mesh = problem.mesh
     if monitor.kind == "integral":
         form = integral(home(mesh, expression), expression, monitor.on, label)
-        form = like_storage(form, problem)
+        form = rules.like_storage(form)
         compiled = None if vanishes(form) else Assembly(mesh.comm, form, f"The {label}")
         return lambda t: 0.0 if compiled is None else compiled.number()
     if monitor.kind == "probe" and not len(monitor.at):

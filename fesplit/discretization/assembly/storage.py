@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.algorithms import expand_derivatives
 
 from fesplit.arrays.matrix import Matrix
+from fesplit.discretization.assembly.lumping import StorageRules, ramp_start
 from fesplit.discretization.assembly.masses import plain_mass
 from fesplit.discretization.assembly.nonlinear import FormTerms
 from fesplit.discretization.forms.compiling import compile_form, data_of, integrate
-from fesplit.discretization.forms.cut_cells import with_cut_cells
 from fesplit.discretization.forms.guards import SignGuards
 from fesplit.discretization.forms.terms import is_affine
 from fesplit.discretization.spaces.layout import Layout
 from fesplit.discretization.spaces.nodes import assign
+from fesplit.discretization.spaces.pointwise import nodal_function
 from fesplit.errors import InputError, SolveError
 from fesplit.model.constraints import is_lumped
 from fesplit.model.problem import Problem
@@ -35,10 +34,17 @@ class StorageTerms:
         linear: The constant part of M.
         clock: Confines the times.
         guards: Those of roots and denominators.
+        rules: The quadratures.
     """
 
     def __init__(
-        self, problem: Problem, layout: Layout, linear: Matrix, clock: Clock, guards: SignGuards
+        self,
+        problem: Problem,
+        layout: Layout,
+        linear: Matrix,
+        clock: Clock,
+        guards: SignGuards,
+        rules: StorageRules,
     ) -> None:
         self._layout, self._fields, self.linear, self.latest = (
             layout,
@@ -59,7 +65,7 @@ class StorageTerms:
             inertial[row] = ufl.replace(expand_derivatives(form), change) + inertial.get(row, 0)
 
         def terms(forms: Mapping[Any, ufl.Form]) -> FormTerms:
-            guarded = {row: guards.guard(ruled(x, x, row, problem)) for row, x in forms.items()}
+            guarded = {row: guards.guard(rules.apply(x, row)) for row, x in forms.items()}
             return FormTerms(layout, guarded, problem.time, clock)
 
         self._stored, self._inertial = terms(stored), terms(inertial)
@@ -67,6 +73,27 @@ class StorageTerms:
             x for x, forms in ((self._stored, stored), (self._inertial, inertial)) if forms
         ]
         self.differenced = np.array([field in stored for field in layout.fields])
+        self.lumped = np.array(
+            [x in rules.steps and (x in rules.nodal or is_lumped(x)) for x in layout.fields]
+        )
+        self._clock, self._ramps = (
+            clock,
+            [
+                (
+                    layout.span(field),
+                    nodal_function(
+                        layout.nodes(field),
+                        np.arange(layout.nodes(field).count),
+                        ramp_start(jump),
+                        (),
+                        problem.time,
+                        "A threshold",
+                    ),
+                )
+                for field in stored
+                for jump in rules.steps.get(field, ())
+            ],
+        )
         self.couples = any(row is not column for row, column in masses) or any(
             field is not row for row, x in stored.items() for field in fields_in(x, layout.fields)
         )
@@ -89,6 +116,15 @@ class StorageTerms:
     def stored(self, u: Array, t: float) -> Array:
         """Return S(u, t)."""
         return self._stored.residual(u, t)
+
+    def stopped(self, u: Array, delta: Array, t: float) -> Array:
+        """Return a change of u that ends on the first step that each node would pass."""
+        delta = delta.copy()
+        for span, threshold in self._ramps:
+            way = np.ravel(threshold(self._clock(t))) - u[span]
+            passes = (way * delta[span] > 0) & (np.abs(way) < np.abs(delta[span]))
+            delta[span] = np.where(passes, way, delta[span])
+        return delta
 
     def _aim(self, base: Array) -> None:
         for field, function in self._bases.items():
@@ -124,43 +160,3 @@ class StorageTerms:
         u = u - self._fields.spread(self._fields.means(u))
         mean, square = (self._neighbours @ x / self._weights for x in (u, u * u))
         return np.asarray(2 * np.sqrt(np.maximum(square - mean**2, 0)))
-
-
-def like_storage(form: ufl.Form, problem: Problem) -> ufl.Form:
-    """Integrate a monitor as a storage is, if both have a nonlinear term in common.
-
-    The stored amount is then conserved in the monitor too, and not just up to two quadratures.
-    """
-    own = {x for item in form.integrals() for x in unique_post_traversal(item.integrand())}
-    for field, stored in problem.storage.items():
-        terms = (x for item in stored.integrals() for x in unique_post_traversal(item.integrand()))
-        shared = (x for x in terms if x in own and fields_in(x, problem.fields))
-        if not all(is_affine(x, problem.fields) for x in shared):
-            return ruled(form, stored, field, problem)
-    return form
-
-
-def ruled(form: ufl.Form, stored: ufl.Form, field: fem.Function, problem: Problem) -> ufl.Form:
-    """Give a form's cell integrals the quadrature of a field's storage; if lumped, its nodes."""
-    degree, mesh = field.ufl_element().degree, field.function_space.mesh
-    if not mesh.topology.dim:
-        return form
-    rule: dict[str, Any] = {"quadrature_rule": "vertex", "quadrature_degree": 1}
-    if not problem.lumped or is_lumped(field):
-        first = (stored.integrals_by_type("cell") or stored.integrals())[0]
-        estimate = estimate_total_polynomial_degree(expand_derivatives(stored))
-        rule = {"quadrature_degree": max(estimate, 2 * degree)} | first.metadata()
-        form = with_cut_cells(form, problem.fields, everywhere=True)
-    elif degree > 1:
-        rule = {"quadrature_rule": "GLL", "quadrature_degree": 2 * degree - 1}
-        if mesh.topology.dim > 1 and mesh.ufl_cell().is_simplex:
-            raise InputError(
-                f"The storage of {field.name!r} cannot be lumped at degree {degree} on triangles "
-                "and tetrahedra. Use degree 1, or the full mass."
-            )
-    return ufl.Form(
-        [
-            x.reconstruct(metadata=rule) if x.integral_type() == "cell" else x
-            for x in form.integrals()
-        ]
-    )

@@ -12,16 +12,12 @@ from typing import Any
 import ufl
 import ufl.classes as nodes
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
+from ufl.algorithms import extract_arguments, extract_type
 
-from fesplit.discretization.forms.terms import at_zero, is_affine, summands
+from fesplit.discretization.forms.jumps import Jump, corrected
+from fesplit.discretization.forms.terms import summands
 from fesplit.model.constraints import is_lumped
 from fesplit.model.parts import is_surface, part_of_integral
-from fesplit.model.terms import fields_in
-
-_ORDERS = (nodes.LT, nodes.LE, nodes.GT, nodes.GE)
-# The work grows with the square of the thresholds in a coefficient, and a long table has many.
-_MOST_THRESHOLDS = 8
 
 
 def with_cut_cells(
@@ -36,40 +32,17 @@ def with_cut_cells(
         slopes = extract_type(part, nodes.Derivative)
         in_cells = integral.integral_type() == "cell" and not is_surface(part_of_integral(integral))
         if in_cells and (everywhere or any(map(extract_arguments, slopes))):
-            integral = integral.reconstruct(integrand=_visit(integral.integrand(), fields))
+            integral = integral.reconstruct(
+                integrand=corrected(integral.integrand(), fields, _correction)
+            )
         integrals.append(integral)
     return ufl.Form(integrals)
 
 
-def _visit(node: Any, fields: Sequence[fem.Function]) -> Any:
-    """Correct the largest expressions that hold a threshold, and no gradient or test function."""
-    if not extract_type(node, nodes.Conditional) or isinstance(node, nodes.Condition):
-        return node
-    slopes = extract_type(node, nodes.Derivative)
-    if extract_arguments(node) or node.ufl_free_indices or slopes:
-        if isinstance(node, nodes.Derivative):
-            return node
-        return node._ufl_expr_reconstruct_(*(_visit(x, fields) for x in node.ufl_operands))
-    found = [x for x in ufl.corealg.traversal.unique_post_traversal(node) if isinstance(x, _ORDERS)]
-    corrections = [_correction(node, condition, fields) for condition in found[:_MOST_THRESHOLDS]]
-    return sum((x for x in corrections if x is not None), node)
-
-
-def _correction(coefficient: Any, condition: Any, fields: Sequence[fem.Function]) -> Any:
+def _correction(found: Jump) -> Any:
     """Return the coefficient's jump at a threshold, times the cell's fraction less the step."""
-    left, right = condition.ufl_operands
-    gap = right - left if isinstance(condition, nodes.LT | nodes.LE) else left - right
-    used = fields_in(gap, fields)
-    if len(used) != 1 or used[0].ufl_shape or is_lumped(used[0]) or not is_affine(gap, used):
-        return None
-    (field,), base = used, at_zero(gap, used)
-    true, false = (ufl.classes.LT(ufl.as_ufl(k), ufl.as_ufl(1 - k)) for k in (0, 1))
-    try:
-        slope = expand_derivatives(ufl.diff(gap, field))
-        sides = [ufl.replace(coefficient, {condition: side}) for side in (true, false)]
-        jump = ufl.replace(sides[0] - sides[1], {field: -base / slope})
-    except (ValueError, ZeroDivisionError):
-        # A branch is not defined at the threshold, which is there to guard it.
+    field, gap, slope, jump = found.field, found.gap, found.slope, found.height
+    if is_lumped(field):
         return None
     mesh = field.function_space.mesh
     corners, x = nodes.CellVertices(mesh.ufl_domain()), ufl.SpatialCoordinate(mesh)
@@ -80,5 +53,5 @@ def _correction(coefficient: Any, condition: Any, fields: Sequence[fem.Function]
     beyond, whole = sum(ufl.max_value(g, 0) for g in gaps), sum(map(abs, gaps))
     cut = ufl.And(ufl.gt(beyond, 0), ufl.lt(beyond, whole))
     counts = ufl.And(cut, ufl.lt(ufl.inner(jump, jump), 1e300))
-    change = (beyond / whole - ufl.conditional(condition, 1.0, 0.0)) * jump
+    change = (beyond / whole - ufl.conditional(found.condition, 1.0, 0.0)) * jump
     return ufl.conditional(counts, change, 0 * jump)
