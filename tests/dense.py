@@ -120,6 +120,9 @@ class DenseDAE:
     def residual(self, t, u):
         return np.array(self._residual(t, u))
 
+    def smooth_for(self, t):
+        return np.inf
+
     def data(self, t):
         return self.constraints.values(t)
 
@@ -181,7 +184,7 @@ class DenseDAE:
         rows = self.constraints.rows
         return u + self._saddle(self._matrix, rows, 0 * u, self.data(t) - rows @ u)[0]
 
-    def respond(self, load, tolerance=0.1):
+    def respond(self, load, tolerance=0.1, closed=True):
         return self._saddle(self._matrix, self.constraints.rows, load, 0 * self.data(0))[0]
 
     def correct(self, point, equation, values):

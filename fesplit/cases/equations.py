@@ -17,8 +17,10 @@ from fesplit.cases.loading import located
 from fesplit.cases.schema import BoundaryTable, CaseFile, FieldTable
 from fesplit.cases.symbols import Symbols
 from fesplit.discretization.assembly.integrals import holds_everywhere
+from fesplit.discretization.assembly.lumping import nodal_rule
 from fesplit.discretization.forms.masking import defined_cells
 from fesplit.discretization.forms.stabilisation import grad_div, stabilisation
+from fesplit.discretization.forms.terms import is_affine
 from fesplit.discretization.geometry.parts import cells_in
 from fesplit.discretization.geometry.regions import quadrature, require_no_normal
 from fesplit.errors import InputError, require_choice
@@ -49,11 +51,33 @@ class Equations:
         self.terms: dict[str, dict[Any, Any]] = {
             key: {} for key in ("mass", "storage", "stiffness", "source", "reaction")
         }
+        self._lumped_mass, self._assembled = case.model.lumped, self._assembled_reactants()
         for name, table in case.fields.items():
             (self._lumped if table.lumped_unknown else self._distributed)(name, table)
         self._sides: dict[Any, list[tuple[int, Any]]] = {}
         for name, boundary in case.boundaries.items():
             self._boundary(f"boundaries.{name}", boundary)
+
+    def _assembled_reactants(self) -> set[str]:
+        """Return the fields in the nonlinear reactions that have to be assembled, beside a storage.
+
+        What one field loses, another gains exactly only if both take the same quadrature.
+        """
+        found: set[str] = set()
+        reactions, symbols = [], self._symbols
+        plain = all(x.storage is None and x.density == 1 for x in self._tables.values())
+        for name, table in () if plain else self._tables.items():
+            key, shape = f"fields.{name}", self._fields[name].ufl_shape
+            if table.lumped_unknown or table.reaction == 0:
+                continue
+            reaction = symbols.expression(f"{key}.reaction", table.reaction, shape)
+            reactions.append(used := set(self._used(reaction)))
+            varies = table.storage is not None or self._varies(self._density(key, table))
+            if varies and used and not is_affine(reaction, list(self._fields.values())):
+                found |= used
+        while more := {name for used in reactions if used & found for name in used} - found:
+            found |= more
+        return found
 
     def _add(self, role: str, key: Any, integrand: Any, measure: ufl.Measure | None = None) -> None:
         if measure is None:
@@ -173,13 +197,21 @@ class Equations:
             self._add("source", field, symbols.apply("inner", flux, symbols.apply("grad", v)))
         source = symbols.expression(f"{key}.source", table.source, shape)
         reaction = symbols.expression(f"{key}.reaction", table.reaction, shape)
+        pointwise = not isinstance(reaction, Zero) and self._is_pointwise(reaction, name)
         if (
-            not isinstance(reaction, Zero)
+            pointwise
             and constant
-            and self._is_pointwise(reaction, name)
             and (table.density == 1 or (self._used(reaction) and self._is_positive(density, field)))
+            and (self._lumped_mass or self._assembled.isdisjoint(self._used(reaction)))
         ):
             self.terms["reaction"][field] = reaction / density
+        elif pointwise and self._lumped_mass and self._used(reaction) and space.mesh.topology.dim:
+            self._add(
+                "source",
+                field,
+                ufl.inner(reaction, v),
+                ufl.dx(space.mesh, metadata=nodal_rule(field)),
+            )
         else:
             self._add("source", field, ufl.inner(reaction, v))
         self._add("source", field, ufl.inner(source, v))

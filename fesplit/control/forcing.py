@@ -48,7 +48,7 @@ class Forcing:
         """Sample the data from the state u at t on; changes count from the state `start`."""
         self._limits, self._sizes = [], []
         fine, coarse = (
-            np.linspace(t, stop, max(int(count * (stop - t) / self._span), _FEWEST) + 2)
+            np.linspace(t, stop, max(int(count * min((stop - t) / self._span, 1)), _FEWEST) + 2)
             for count in (_FINE, _COARSE)
         )
         # At its ends, the interval borders on jumps.

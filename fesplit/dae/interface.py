@@ -133,8 +133,8 @@ class LinearSolver(Protocol):
     ) -> Correction:
         """Solve the Newton system at a point that meets the nodal rows; `values` are G."""
 
-    def respond(self, load: Array, tolerance: float = 0.1) -> Array:
-        """Solve with the last matrix for any load, and with G = 0."""
+    def respond(self, load: Array, tolerance: float = 0.1, closed: bool = True) -> Array:
+        """Solve with the last matrix and G = 0. A `closed` body keeps its content all the same."""
 
     def project(self, u: Array, t: float, bound: float) -> Array:
         """Move u onto the constraints with the last matrix, to the fraction `bound` of a field."""
@@ -217,6 +217,9 @@ class Positivity(Protocol):
     def hold(self, old: Array, new: Array) -> Array | None:
         """Return Newton's next iterate if a safeguarded field has changed its sign, else None."""
 
+    def has_lost_sign(self, old: Array, new: Array, t: float) -> bool:
+        """Tell whether any field has turned negative, although nothing drives it below zero."""
+
     def review(self, u: Array, t: float) -> bool:
         """Release the fields that are driven below zero, and tell whether there were any."""
 
@@ -276,6 +279,9 @@ class DAE(Protocol):
 
     def residual(self, t: float, u: Array) -> Array:
         """Return F."""
+
+    def smooth_for(self, t: float) -> float:
+        """Return the time from t to the end of its segment, which may be infinite."""
 
     def data(self, t: float) -> Array:
         """Evaluate what depends on the time alone, and return G."""

@@ -1,5 +1,6 @@
 """Telling an undershoot from a value that is negative in truth. All is collective."""
 
+import itertools
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Protocol
 from weakref import proxy
@@ -19,6 +20,8 @@ _ROUNDING = 1e-12
 _LEAST = 1e-16
 # An iterate that would pass zero keeps this fraction of its value, as in interior point methods.
 _APPROACH = 1e-2
+# A steady field has lost its sign below this fraction, which is far beyond Newton's error.
+_LOST = 1e-6
 
 
 class Guards(Protocol):
@@ -90,14 +93,23 @@ class PositivitySafeguard:
 
     def review(self, u: Array, t: float) -> bool:
         kept = self.kept or []
-        driven = [name for name in self._negative(u, kept) if self._is_driven(name, u, t)]
+        driven = [name for name in self._negative(u, kept) if self._is_driven(name, u, t, kept)]
         if driven:
             self.keep(set(kept) - set(driven))
         return bool(driven)
 
-    def _is_driven(self, name: str, u: Array, t: float) -> bool:
+    def has_lost_sign(self, old: Array, new: Array, t: float) -> bool:
+        fields = self._fields
+        before, after = (
+            fields.sizes(np.minimum(x, 0)) > _LOST * fields.sizes(x) for x in (old, new)
+        )
+        lost = set(itertools.compress(fields.names, after & ~before)) - self._free
+        return any(not self._is_driven(name, new, t, lost) for name in sorted(lost))
+
+    def _is_driven(self, name: str, u: Array, t: float, signed: Collection[str]) -> bool:
+        """Judge a field where it is negative, with the `signed` fields taken at zero there."""
         span, state = self._spans[name], u.copy()
-        for other in self.kept or []:
+        for other in signed:
             np.maximum(state[self._spans[other]], 0, out=state[self._spans[other]])
         state[span] = 0
         rates = [self._system.reaction.rate(state, t), *np.zeros((4, len(u)))]

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fesplit.dae.condensation import Condensation
 from fesplit.dae.constraints import DiscreteConstraints
 from fesplit.dae.interface import Correction, ImplicitEquation, Linearization, StorageUpdate
 from fesplit.dae.linearization import DiscreteLinearization
@@ -29,6 +30,7 @@ class NewtonSystem:
         context: SolverContext,
     ) -> None:
         self._constraints = constraints
+        self._nodal: Condensation | None = None
         self._parts = [SubsystemSolver(item, context) for item in implicit]
         self._nonlinear = [part for part in self._parts if part.subsystem.nonlinear]
         self._storing = [part for part in self._parts if part.subsystem.storage]
@@ -61,6 +63,7 @@ class NewtonSystem:
     ) -> Correction:
         assert isinstance(point, DiscreteLinearization)
         u, nodal = point.u, point.condensed(equation.gamma)
+        self._nodal = nodal
         delta, multipliers = equation.predictor - u, np.empty(len(values))
         if point.rate is not None:
             delta += equation.gamma * point.rate
@@ -102,10 +105,18 @@ class NewtonSystem:
                 step[span] = own.step
         return StorageUpdate(step, stored, remainder, conserves)
 
-    def respond(self, load: Array, tolerance: float = 0.1) -> Array:
-        response = np.zeros(len(load))
+    def respond(self, load: Array, tolerance: float = 0.1, closed: bool = True) -> Array:
+        response, nodal = load.copy(), self._nodal
         for part in self._parts:
-            response[part.subsystem.span] = part.respond(load[part.subsystem.span], tolerance)
+            response[part.subsystem.span] = 0
+        if nodal is not None:
+            nodal.condense(response)
+        for part in self._parts:
+            span = part.subsystem.span
+            own = load[span] + part.subsystem.constant_mass() @ response[span]
+            response[span] = part.respond(own, tolerance, closed)
+        if nodal is not None:
+            nodal.complete(response)
         return response
 
     def project(self, u: Array, t: float, bound: float) -> Array:

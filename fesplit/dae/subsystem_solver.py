@@ -159,11 +159,13 @@ class SubsystemSolver:
     def _in_trial_basis(self, solution: Array) -> Array:
         return solution if self._trial is None else self._trial @ solution
 
-    def respond(self, load: Array, tolerance: float) -> Array:
-        """Return the response to a load, less any part that would change a conserved sum."""
+    def respond(self, load: Array, tolerance: float, closed: bool) -> Array:
+        """Return the response to a load; if `closed`, less what would change a conserved sum."""
         matrix, defect = self.saddle.matrix, np.zeros(self.subsystem.constraints.size)
         conservation = self._implicit.reduction.conservation(matrix)
-        sums = conservation.sums(load) * ~conservation.in_null_space(matrix)
+        sums = conservation.sums(load)
+        if closed:
+            sums *= ~conservation.in_null_space(matrix)
         conservation.clean(matrix, load, sums)
         self._context.work.solves += 1
         response = self.saddle.correct(load, defect, tolerance)[0]

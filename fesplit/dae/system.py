@@ -121,6 +121,9 @@ class DiscreteDAE:
             )
         return residual
 
+    def smooth_for(self, t: float) -> float:
+        return self.reaction.kinetics[0].clock.high - t
+
     def data(self, t: float) -> Array:
         for subsystem in self.subsystems:
             subsystem.source(t)

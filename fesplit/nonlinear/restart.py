@@ -124,6 +124,8 @@ def vanishing_step(
                 "equation has a solution, and give an initial value closer to it."
             ) from None
 
+    if (ahead := system.smooth_for(t)) > 0:
+        span = min(span, ahead)
     length = _tiny_step(system, t, constraints.impose(u, values), span)
     for _ in range(_MOST_LENGTHS):
         length = t + max(length, 1e-12 * abs(t)) - t

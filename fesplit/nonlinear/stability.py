@@ -1,4 +1,4 @@
-"""Telling whether a steady state is stable. All is collective."""
+"""Telling whether a steady state is stable and isolated. All is collective."""
 
 import numpy as np
 
@@ -11,27 +11,36 @@ from fesplit.runtime.parallel import Array, total
 _FEWEST_STEPS, _MOST_STEPS, _CONVERGED = 8, 30, 0.1
 # The fraction of noise in the first vector, for modes that the way to the state has not excited.
 _NOISE = 0.1
+# A mode is neutral if the whole step changes it by less than this fraction.
+_NEUTRAL = 0.999
 
 
-def growing_mode(system: DAE, t: float, u: Array, way: Array, gamma: float) -> complex:
-    """Return the rate of a slow mode that grows near u, or zero. The last matrix has this γ.
+def slow_modes(system: DAE, t: float, u: Array, way: Array, gamma: float) -> tuple[complex, bool]:
+    """Return the rate of a slow mode that grows near u, or zero; and whether a mode is neutral.
 
-    That matrix turns a mode of rate σ into one of 1 / (1 − γσ), so the slowest ones dominate.
+    The last matrix has this γ. It turns a mode of rate σ into one of 1 / (1 − γσ), so the slowest
+    ones dominate. A field without any term is data, and has no modes.
     """
-    fields, comm = system.fields, system.fields.comm
-    point = system.linearize(t, u, reaction=False)
+    fields, comm, point = system.fields, system.fields.comm, system.linearize(t, u)
     sizes = np.maximum(fields.sizes(u), fields.sizes(way))
     units = fields.spread(np.where(sizes > 0, sizes, 1.0))
+    noise = np.random.default_rng(comm.rank).random(len(u))
+    terms = point.term_sizes(1.0, units * noise, trusted=True) + ~system.differential()
+    moves = fields.spread(fields.sizes(terms) > 0)
     x = way / units
-    x += _NOISE * (fields.sizes(x).max() or 1) * np.random.default_rng(comm.rank).random(len(x))
+    x += _NOISE * (fields.sizes(x).max() or 1) * noise
 
     def apply(x: Array) -> Array:
-        return system.solver.respond(point.mass(units * x), _CONVERGED**3) / units
+        return (
+            moves
+            * system.solver.respond(point.mass(moves * units * x), _CONVERGED**3, closed=False)
+            / units
+        )
 
     # The first product meets the constraints and the algebraic equations.
     basis, table = [apply(x)], np.zeros((_MOST_STEPS + 1, _MOST_STEPS))
     if not (length := np.sqrt(total(comm, basis[0] @ basis[0]))):
-        return 0
+        return 0, False
     basis[0] /= length
     for k in range(_MOST_STEPS):
         x = apply(basis[k])
@@ -47,4 +56,8 @@ def growing_mode(system: DAE, t: float, u: Array, way: Array, gamma: float) -> c
         if exhausted or (k + 1 >= _FEWEST_STEPS and (counts.any() or not hints.any())):
             break
         basis.append(x / table[k + 1, k])
-    return complex(max((1 - 1 / values[counts]) / gamma, key=lambda rate: rate.real, default=0))
+    if (np.abs(values - 1) < _NEUTRAL).any():
+        # Beside such a mode the others are lost in rounding.
+        return 0, True
+    rates = (1 - 1 / values[counts]) / gamma
+    return complex(max(rates, key=lambda rate: rate.real, default=0)), False

@@ -26,6 +26,10 @@ class Clock:
         least = 1e-30 * (stop - start)
         self.low, self.high = start + slack(start, 0) + least, stop - slack(stop, 0) - least
 
+    def stop_at(self, t: float) -> None:
+        """Let all data see one time."""
+        self.low = self.high = t
+
     def __call__(self, t: float) -> float:
         """Return the time at which to evaluate the data for t."""
         return min(max(t, self.low), self.high)

@@ -24,20 +24,17 @@ from fesplit.discretization.spaces.timeline import Timeline
 from fesplit.errors import InputError, require_choice
 from fesplit.linear.context import SolverContext, Work
 from fesplit.model.problem import Problem
-from fesplit.nonlinear.steady import Steady
 from fesplit.reaction.flow import ReactionFlow
 from fesplit.runtime.parallel import Array
 from fesplit.simulation.initial import resolve_right_inverse
 from fesplit.simulation.settings import Settings
+from fesplit.simulation.steady import LATE, Steady
 from fesplit.splitting.control import AdaptiveSteps, FixedSteps
 from fesplit.splitting.corrections import CORRECTIONS, Correction, Custom
 from fesplit.splitting.linear_flows import METHODS
 from fesplit.splitting.schemes import AROUND, SCHEMES
 from fesplit.splitting.step import Splitting
 from fesplit.splitting.stepper import SplittingStepper
-
-# The data of a steady state are taken at this time, which in seconds is the age of the universe.
-_LATE = 1e18
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,20 +120,20 @@ def build_integrator(
         context,
     )
     if settings.stationary:
-        if not timeline.settles(_LATE):
-            raise InputError(
-                "A steady state takes the data as they are after a very long time, but these never "
-                "stop changing. Make them constant, or give a number as `end`."
+
+        def bdf(tolerance: float, span: float) -> Stepper:
+            forcing = Forcing(system, timeline.signals, span, True, np.inf)
+            norm = _norm(system, settings, tolerance, step_tolerance(tolerance, HIGHEST_ORDER), 0.1)
+            checks = forcing, StagnationCheck(open_ended=True), tolerance
+            return AdaptiveBDF(
+                system, norm, Adaptive(HIGHEST_ORDER), counts, -np.inf, span, *checks
             )
-        discrete.clock.low = discrete.clock.high = _LATE
-        return Integrator(
-            discrete,
-            timeline,
-            system,
-            Steady(system, (tolerance or 0) * min(1e3 * settings.tightening, 1), counts),
-            "steady",
-            counts,
+
+        assert tolerance is not None
+        steady = Steady(
+            system, discrete.clock, timeline, tolerance, settings.tightening, counts, bdf
         )
+        return Integrator(discrete, timeline, system, steady, "steady", counts)
     span, longest = settings.end - settings.start, settings.max_step or np.inf
     forcing = Forcing(system, timeline.signals, span, settings.open_ended, longest)
     stepper = (
@@ -158,7 +155,7 @@ def _discretize(
         joined=callable(problem.right_inverse),
         conserved=conserved,
         rules=rules,
-        start=_LATE if settings.stationary else settings.start,
+        start=LATE if settings.stationary else settings.start,
     )
     discrete = build(reacting=scheme == "multistep")
     if scheme == "multistep" or discrete.obstacle is None:

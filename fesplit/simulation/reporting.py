@@ -81,7 +81,12 @@ class Reporter:
         residual = system.constraints.residual(u, t)
         layout.write(u)
         self._origin.left = [u[layout.span(field)] for field in problem.fields]
-        seen = integrator.discrete.clock(t) if self._settings.stationary else t
+        # A stored amount has to be taken with the formula that belongs to the state, also at a
+        # jump.
+        confined = self._settings.stationary or any(
+            x.storage and x.storage.timed for x in system.subsystems
+        )
+        seen = integrator.discrete.clock(t) if confined else t
         if problem.time is not None:
             set_time(problem.time, seen)
         fields: dict[str, Any] = {}
@@ -98,5 +103,7 @@ class Reporter:
             else self._monitors[name](seen)
             for name, item in self._settings.monitors.items()
         }
+        if problem.time is not None and not self._settings.stationary and seen != t:
+            set_time(problem.time, t)
         profiles = {name: monitors.pop(name) for name in self._settings.profiles}
         return State(t, step, fields, multipliers, monitors, residual, profiles=profiles)

@@ -218,7 +218,16 @@ def a_uniform_state_follows_its_ode(trial, plain):
         trial.agree(found.monitors, expected, f"at degree {degree}")
 
 
-@law(lambda model: not model.has("flat") and not _on_a_step(model))
+def _is_resolved(model):
+    """Tell whether finite volumes can state a model, and resolve a reaction's layer at a wall."""
+    walls = any("value" in item.walls for item in model.fields)
+    slowest = min(x for key, x in model.after().items() if key.startswith("D_"))
+    return not (
+        model.has("flat") or _on_a_step(model) or (walls and _fastest(model) > 100 * slowest)
+    )
+
+
+@law(_is_resolved)
 def finite_volumes_agree_in_the_limit(trial, plain):
     """The limit lies within about the last change of either method."""
     model = trial.model

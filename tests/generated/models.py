@@ -219,7 +219,7 @@ def case_file(model, change="if", end=1.0, initial=None):
     lines += [f'start = "{JUMP}*tau"'] * bool(initial)
     lines += [f'stops = ["{JUMP}*tau", "({JUMP} + ramp)*tau"]'] * ("ramp" in numbers)
     lines += [f"{key} = {value!r}" for key, value in model.method.items()]
-    used = set(re.findall(r"\w+", " ".join(lines)))
+    used = set(re.findall(r"\w+", " ".join(x for x in lines if x[0] != "[")))
     stated = [f"{name} = {value!r}" for name, value in numbers.items() if name in used]
     return "\n".join(["[parameters]", *stated, *lines, ""])
 

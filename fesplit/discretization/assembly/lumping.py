@@ -60,7 +60,7 @@ class StorageRules:
         self.steps: dict[fem.Function, list[Jump]] = {}
         self.nodal = set(problem.fields) if problem.lumped else set()
         for field, form in problem.storage.items():
-            if _nodal_rule(field) is None or not _is_pointwise(form, problem):
+            if nodal_rule(field) is None or not _is_pointwise(form, problem):
                 continue
             self.steps[field] = [x for x in _jumps_in(form, problem) if x.field is field]
             if field not in self.nodal and (self.steps[field] or _is_flat(field, problem, t)):
@@ -86,7 +86,7 @@ class StorageRules:
             estimate = estimate_total_polynomial_degree(expand_derivatives(stored))
             rule = {"quadrature_degree": max(estimate, 2 * degree)} | first.metadata()
             form = with_cut_cells(form, problem.fields, everywhere=True)
-        elif (rule := _nodal_rule(field) or {}) == {}:
+        elif (rule := nodal_rule(field) or {}) == {}:
             raise InputError(
                 f"The storage of {field.name!r} cannot be lumped at degree {degree} on triangles "
                 "and tetrahedra. Use degree 1, or the full mass."
@@ -136,7 +136,7 @@ class StorageRules:
         return ufl.Form(integrals)
 
 
-def _nodal_rule(field: fem.Function) -> dict[str, Any] | None:
+def nodal_rule(field: fem.Function) -> dict[str, Any] | None:
     """Return the quadrature whose points are a field's nodes, if it has positive weights."""
     degree, mesh = field.ufl_element().degree, field.function_space.mesh
     if degree <= 1:
@@ -206,7 +206,7 @@ def _is_flat(field: fem.Function, problem: Problem, t: float) -> bool:
     """Tell whether a storage is flat at some of its field's present values."""
     if is_lumped(field) or field.ufl_shape or not field.function_space.mesh.topology.dim:
         return False
-    form, layout, rule = problem.storage[field], Layout([field]), _nodal_rule(field)
+    form, layout, rule = problem.storage[field], Layout([field]), nodal_rule(field)
     parts = [x.reconstruct(metadata=rule) for x in form.integrals_by_type("cell")]
     if not parts:
         return False

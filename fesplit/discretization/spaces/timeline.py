@@ -40,25 +40,37 @@ class Timeline:
         fractions = np.outer(_STRIDES, np.arange(_POINTS)) % 1
         self._points = low[:, None] + (high - low)[:, None] * fractions
 
-    def settles(self, late: float) -> bool:
-        """Tell whether the expressions have stopped changing by a late time."""
+    def settling_time(self, late: float) -> float | None:
+        """Return about when the expressions stop changing; None if they have not by a late time.
+
+        It is zero if there are none.
+        """
         graph, outputs = self._formula.graph, self._formula.outputs
         if any(
             graph.nodes[k].op == "floor" and graph.nodes[k].dynamic for k in graph.needed(outputs)
         ):
-            return False
-        # What fades like 1 / t still changes then, but by nothing against its earlier values.
-        times = late * np.concatenate([np.linspace(1, np.pi, 8), np.logspace(-30, 0, 61)])
-        leaves = {
-            "input": self._formula.inputs(),
-            "state": list(self._points),
-            "time": [times[:, None]],
-        }
+            return None
+        times = late * np.concatenate([np.logspace(-30, 0, 61), np.linspace(1, np.pi, 8)])
+        inputs, last = self._formula.inputs(), 0.0
+        leaves = {"input": inputs, "state": list(self._points), "time": [times[:, None]]}
+        known = {"input": [(x, x) for x in inputs], "state": self._box}
         with np.errstate(invalid="ignore"):
-            found = [x for x in graph.evaluate(outputs, leaves) if np.ndim(x) > 1]
-            return all(
-                np.ptp(x[:8], axis=0).max() <= _SETTLED * np.nanmax(np.abs(x)) for x in found
-            )
+            for output, x in zip(outputs, graph.evaluate(outputs, leaves), strict=True):
+                if np.ndim(x) < 2:
+                    continue
+                # What fades like 1 / t still changes, but by nothing against its earlier values.
+                least = _SETTLED * np.nanmax(np.abs(x))
+                if not np.ptp(x[-8:], axis=0).max() <= least:
+                    return None
+                # Bounds between the samples show a pulse that none of them has met.
+                ranges = [(times[:60], times[1:61]), (times[-1:], times[-1:])]
+                early, final = (bounds(graph, [output], known | {"time": [y]})[0] for y in ranges)
+                changes = np.abs(np.array(np.broadcast_arrays(*early)) - np.reshape(final, (2, -1)))
+                moving = (changes > least).any(axis=0) | (np.abs(x[:60] - x[-1]) > least).any(
+                    axis=1
+                )
+                last = max(last, times[0], *times[1:61][moving])
+        return last
 
     def switches(self, start: float, end: float) -> list[float]:
         """Return the times at which a condition on t alone changes."""
