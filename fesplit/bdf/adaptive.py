@@ -56,6 +56,8 @@ class AdaptiveBDF(BDF[Adaptive]):
     def restart(self, before: Snapshot) -> None:
         """Begin a segment."""
         super().restart(before)
+        if self._forcing.windows is not None:
+            self._forcing.windows.forget()
         self._jump = None
 
     def _pass_jump(self, t: float) -> None:
@@ -162,6 +164,10 @@ class AdaptiveBDF(BDF[Adaptive]):
         if self._at_front and 2 in errors:
             # Jerks hide which order is best. The errors of order 1 would add up unseen.
             errors = {2: errors[2]} if taken or order >= 2 else errors
+        if taken and (windows := self._forcing.windows) is not None:
+            fraction = windows.fraction(self.u, trial.u, statistics.extents)
+            if fraction < 1 and not self._is_shortest(fraction * tau, stop):
+                taken, errors = False, {order: parameters.TARGET_ERROR / fraction ** (order + 1)}
         self._stagnation.note(self.t, tau, stop, taken, where)
         if taken:
             norm.note(statistics, self.t + tau)

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fesplit.control.windows import Windows
 from fesplit.dae.interface import DAE
 from fesplit.errors import FesplitError
 from fesplit.runtime.clock import slack
@@ -34,11 +35,19 @@ class Forcing:
         span: The length of the run.
         open_ended: Whether the run may end long before that, and never meet the later sizes.
         longest: The user's limit of the steps.
+        windows: The like limit from the terms that are functions of a field, if there are any.
     """
 
     def __init__(
-        self, system: DAE, signals: Signals, span: float, open_ended: bool, longest: float
+        self,
+        system: DAE,
+        signals: Signals,
+        span: float,
+        open_ended: bool,
+        longest: float,
+        windows: Windows | None = None,
     ) -> None:
+        self.windows = windows
         self._system, self._signals = system, signals
         self._span, self._open_ended, self._longest = span, open_ended, longest
         self._limits: list[tuple[Array, Array]] = []

@@ -1,15 +1,23 @@
-"""Stopping a run that gets nowhere."""
+"""Noticing a run that gets nowhere.
 
+Short steps now say little about later ones, since a sharp front may yet run out. So a run only ends
+if no likely change would help, and otherwise it goes on with a warning.
+"""
+
+import warnings
 from collections.abc import Callable
 
-from fesplit.errors import SolveError
+from fesplit.errors import FesplitWarning, SolveError
 
 _WINDOW = 500
-# Steps that would still be needed, and the windows without improvement after which that ends a
-# run: where attempts keep failing, where the solution is merely fast, and for a splitting.
+# Steps that would still be needed, and the windows without improvement after which that counts:
+# where attempts keep failing, where the solution is merely fast, and for a splitting.
 _ROUGH = (1e5, 2)
 _SMOOTH = (1e8, 20)
 _SPLIT = (1e7, 3)
+# Where attempts keep failing, a run is stuck if a window adds less than this fraction to its time,
+# or if it needs more steps than the second number. Otherwise it warns after the third many windows.
+_STUCK, _ENDLESS, _SLOW = 1e-3, 1e10, 10
 # A field that has grown so many times when the step collapses is likely to be unbounded.
 _BLOW_UP = 100
 
@@ -25,8 +33,8 @@ class StagnationCheck:
     def __init__(self, open_ended: bool, splits: bool = False) -> None:
         self._open_ended, self._splits = open_ended, splits
         self._attempts = self._failures = self._stagnant = 0
-        self._way = self._best = 0.0
-        self._fault = ""
+        self._way = self._best = self._elapsed = 0.0
+        self._fault, self._warned = "", False
 
     def note(
         self,
@@ -37,13 +45,13 @@ class StagnationCheck:
         where: Callable[[], str],
         fault: str = "",
     ) -> None:
-        """Count an attempt from t; raise if the steps have long been hopelessly short.
+        """Count an attempt from t; warn or raise if the steps have long been hopelessly short.
 
         `where` names the place of its largest error, and `fault` an error that it ended in.
         """
         self._fault = fault or self._fault
         self._attempts, self._failures = self._attempts + 1, self._failures + (not taken)
-        self._way += tau * taken
+        self._way, self._elapsed = self._way + tau * taken, self._elapsed + tau * taken
         if self._attempts < _WINDOW:
             return
         rough, mean = self._failures > _WINDOW / 5, self._way / _WINDOW
@@ -53,23 +61,32 @@ class StagnationCheck:
         self._best = self._best if self._stagnant else mean
         fault, self._fault = self._fault, ""
         self._attempts, self._failures, self._way = 0, 0, 0.0
-        if self._stagnant >= patience and fault:
-            raise SolveError(
-                f"The steps have long stayed near {mean:.2g}, so that t = {stop:.6g} is out of "
-                f"reach. Longer ones fail: {fault}"
-            )
-        if self._stagnant >= patience:
-            cause = (
-                "Its data or its reaction jump again and again: smooth them"
-                if rough
-                else "A fast exchange stalls a splitting: drop `scheme`, `correction` and `linear`"
-                if self._splits
-                else "It changes that fast: check the units of its data, or end the run earlier"
-            )
-            raise SolveError(
-                f"At t = {t:.6g}, the field {where()} has long held the steps near {mean:.2g}, so "
-                f"that t = {stop:.6g} is out of reach. {cause}, or loosen the tolerance."
-            )
+        if self._stagnant < patience:
+            return
+        is_stuck = (
+            self._splits or _WINDOW * mean < _STUCK * self._elapsed or stop - t > _ENDLESS * mean
+        )
+        if not is_stuck and (self._warned or self._stagnant < _SLOW):
+            return
+        cause = (
+            f"Longer ones fail: {fault.rstrip('.')}"
+            if fault
+            else "Its data or its reaction keep jumping: smooth them, or loosen the tolerance"
+            if rough
+            else "A fast exchange stalls a splitting: drop `scheme`, `correction` and `linear`"
+            if self._splits
+            else "It changes that fast: check the units of its data, or loosen the tolerance"
+        )
+        holder = (
+            f"the field {place} has long held the steps"
+            if (place := where())
+            else "the steps have long stayed"
+        )
+        finding = f"At t = {t:.6g}, {holder} near {mean:.2g}, so that t = {stop:.6g}"
+        if is_stuck:
+            raise SolveError(f"{finding} is out of reach. {cause}.")
+        self._warned = True
+        warnings.warn(f"{finding} may be out of reach. {cause}.", FesplitWarning, stacklevel=2)
 
 
 def too_short(t: float, tau: float, reason: str, growth: float, fresh: bool) -> SolveError:

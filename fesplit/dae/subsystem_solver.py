@@ -72,7 +72,8 @@ class SubsystemSolver:
         load, terms = self._inertia(equation, u, r), subsystem.terms(u, equation.t)
         matrix = self._matrix(equation, nodal)
         conservation = implicit.reduction.conservation(matrix)
-        sums = conservation.sums(load) - gamma * conservation.losses(u, terms)
+        summed = conservation.terms(matrix, u, equation.t, terms)
+        sums = conservation.sums(load) - gamma * conservation.losses(u, summed)
         if terms:
             load -= gamma * sum((term.value for term in terms[1:]), terms[0].value)
         shift: Array | float = 0.0

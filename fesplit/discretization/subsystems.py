@@ -38,7 +38,7 @@ from fesplit.discretization.constraints.rows import Discrete
 from fesplit.discretization.forms.compiling import Tracked, as_expression, at_time, data_of
 from fesplit.discretization.forms.guards import SignGuards
 from fesplit.discretization.forms.switching import Switches
-from fesplit.discretization.forms.terms import Terms
+from fesplit.discretization.forms.terms import Terms, tested_with_one
 from fesplit.discretization.geometry.parts import overlap
 from fesplit.discretization.spaces.layout import Layout
 from fesplit.errors import SolveError
@@ -47,7 +47,7 @@ from fesplit.model.functions import number_of
 from fesplit.model.parts import FieldIntegral
 from fesplit.model.problem import Problem, follows_time
 from fesplit.model.sources import PointSource
-from fesplit.model.terms import is_factor
+from fesplit.model.terms import is_factor, vanishes
 from fesplit.operators.constraints import ConstraintMatrix
 from fesplit.operators.subsystem import Spaces, Subsystem
 from fesplit.runtime.clock import Clock
@@ -128,6 +128,19 @@ def build_subsystem(
         problem.time, of_stiffness.before(_stiffness(problem, layout, stiffness))
     )
     source_at = at_time(problem.time, of_source.before(_source(layout, source, points)))
+
+    def exchange() -> tuple[Callable[[float], Matrix | None], FormTerms | None]:
+        parts = {
+            key: [x for x in map(tested_with_one, terms) if not vanishes(x)]
+            for key, terms in stiffness.items()
+        }
+        linear = _stiffness(problem, layout, {key: terms for key, terms in parts.items() if terms})
+        at = at_time(problem.time, of_stiffness.before(linear))
+        forms = {key: y for key, x in nonlinear.items() if not vanishes(y := tested_with_one(x))}
+        return lambda t: at(clock(t)), FormTerms(
+            layout, forms, problem.time, clock
+        ) if forms else None
+
     return Subsystem(
         fields=layout.parts(),
         positions=[whole.position(field) for field in layout.fields],
@@ -145,6 +158,7 @@ def build_subsystem(
         stiffness=lambda t: stiffness_at(clock(t)),
         nonlinear=FormTerms(layout, nonlinear, problem.time, clock) if iterates else None,
         source=lambda t: source_at(clock(t)),
+        exchange=exchange,
         bounds=NodalBounds(problem, limits, layout, clock) if limits else None,
         constraints=matrix,
         acts_on=acts_on,

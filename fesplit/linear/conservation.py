@@ -52,15 +52,38 @@ class ConservationLaws:
         assert stiffness is not None
         self._parts = (labels == np.arange(self._count)[:, None]) * 1.0
         self._columns: weakref.WeakKeyDictionary[Matrix, Array] = weakref.WeakKeyDictionary()
-        self._mix, self._tests = np.eye(self._count), self._parts
-        self._add_totals(stiffness)
         self._masses: weakref.WeakKeyDictionary[Matrix, Array] = weakref.WeakKeyDictionary()
+        self._exchange: Subsystem | None = None
+        self._add_totals(stiffness)
         self._inertia = total(self._comm, self._parts @ subsystem.mass().diagonal())
         self._viscous: tuple[Matrix | None, Array] = None, self._inertia
 
+    def terms(self, matrix: IterationMatrix, u: Array, t: float, whole: list[Term]) -> list[Term]:
+        """Return the terms for `losses`, and learn their sums in a matrix. Collective.
+
+        Within the `whole` terms, rounding may lose a slow exchange beside fast diffusion. That only
+        shows in long steps, and from the first of those on, the sums come from forms of their own.
+        """
+        if not self._count or matrix.stiffness is None:
+            return whole
+        if is_first := self._exchange is None:
+            if not self.is_mixed(matrix):
+                return whole
+            self._exchange = self._subsystem.without_transport()
+        assert self._exchange is not None
+        if is_first or matrix.stiffness not in self._columns:
+            if self._exchange.nonlinear is not None:
+                self._exchange.nonlinear.jacobian(u, t)
+            slopes = self._exchange.jacobian(t) or Matrix.from_diagonal(self._comm, 0 * u)
+            if is_first:
+                self._add_totals(slopes)
+            self._columns[matrix.stiffness] = self._summed(slopes)
+        return self._exchange.terms(u, t)
+
     def _add_totals(self, stiffness: Matrix) -> None:
         """Let the total of the parts that exchange through K replace the first one's own sum."""
-        used = self._summed(stiffness) != 0
+        self._mix, self._tests = np.eye(self._count), self._parts
+        used = _cleaned(stiffness, self._tests) != 0
         links = total(self._comm, used @ self._parts.T) + np.eye(self._count)
         groups = np.linalg.matrix_power(links + links.T > 0, self._count)
         for k, group in enumerate(groups):
@@ -70,6 +93,7 @@ class ConservationLaws:
                     self._mix[k] = group
         self._tests = self._mix @ self._parts
         self._columns.clear()
+        self._masses.clear()
 
     def _summed(self, matrix: Matrix) -> Array:
         """Return the rows wᵀA."""

@@ -1,7 +1,7 @@
 """The assembled terms of (M u + S(u, t))′ + K u + N(u, t) + Bᵀλ = M f + F(t), B u = G(t)."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from mpi4py import MPI
@@ -154,6 +154,7 @@ class Subsystem:
         stiffness: Gives K(t), or None for zero.
         nonlinear: N, or None for zero.
         source: Gives F(t), or None for zero.
+        exchange: Builds `stiffness` and `nonlinear` without the terms that only move things about.
         bounds: The limits of the unknowns, or None.
         constraints: B.
         acts_on: For each constraint, the positions of its fields.
@@ -178,6 +179,7 @@ class Subsystem:
     stiffness: Callable[[float], Matrix | None]
     nonlinear: Nonlinear | None
     source: Callable[[float], Array | None]
+    exchange: Callable[[], tuple[Callable[[float], Matrix | None], Nonlinear | None]]
     bounds: Bounds | None
     constraints: ConstraintMatrix
     acts_on: Mapping[str, Sequence[int]]
@@ -224,6 +226,11 @@ class Subsystem:
         rows = [x.name for x in self.constraints.sparse] + [x.name for x in self.constraints.dense]
         pushed = {k for name in rows for k in self.acts_on[name]}
         return [name for k, name in enumerate(self.fields.names) if k not in pushed]
+
+    def without_transport(self) -> "Subsystem":
+        """Return the terms that a sum over a body sees, from the forms with the test function 1."""
+        stiffness, nonlinear = self.exchange()
+        return replace(self, stiffness=stiffness, nonlinear=nonlinear, _sum=())
 
     def mass(self) -> Matrix:
         """Return the latest Q′."""

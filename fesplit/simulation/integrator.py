@@ -15,10 +15,12 @@ from fesplit.control.forcing import Forcing
 from fesplit.control.norm import ErrorNorm
 from fesplit.control.stagnation import StagnationCheck
 from fesplit.control.stepper import Counts, Stepper
+from fesplit.control.windows import Windows
 from fesplit.dae.system import DiscreteDAE
 from fesplit.diagnostics.duplicate_nodes import warn_of_duplicate_nodes
 from fesplit.discretization.assembly.lumping import StorageRules
 from fesplit.discretization.problem import DiscreteProblem, call_nodal
+from fesplit.discretization.spaces.field_terms import FieldTerms
 from fesplit.discretization.spaces.layout import Layout
 from fesplit.discretization.spaces.timeline import Timeline
 from fesplit.errors import InputError, require_choice
@@ -119,10 +121,15 @@ def build_integrator(
         resolve_right_inverse(problem, discrete.layout),
         context,
     )
+
+    def windows() -> Windows | None:
+        terms = FieldTerms(problem)
+        return Windows(system.fields, terms) if terms.names else None
+
     if settings.stationary:
 
         def bdf(tolerance: float, span: float) -> Stepper:
-            forcing = Forcing(system, timeline.signals, span, True, np.inf)
+            forcing = Forcing(system, timeline.signals, span, True, np.inf, windows())
             norm = _norm(system, settings, tolerance, step_tolerance(tolerance, HIGHEST_ORDER), 0.1)
             checks = forcing, StagnationCheck(open_ended=True), tolerance
             return AdaptiveBDF(
@@ -135,7 +142,14 @@ def build_integrator(
         )
         return Integrator(discrete, timeline, system, steady, "steady", counts)
     span, longest = settings.end - settings.start, settings.max_step or np.inf
-    forcing = Forcing(system, timeline.signals, span, settings.open_ended, longest)
+    forcing = Forcing(
+        system,
+        timeline.signals,
+        span,
+        settings.open_ended,
+        longest,
+        windows() if multistep and tolerance and not base else None,
+    )
     stepper = (
         _multistep(system, settings, counts, forcing, base is not None)
         if multistep
@@ -168,7 +182,7 @@ def _discretize(
     return discrete if discrete.reacting else build(reacting=True), "multistep"
 
 
-def _absolute(system: DiscreteDAE, settings: Settings) -> Array:
+def absolute_tolerances(system: DiscreteDAE, settings: Settings) -> Array:
     """Return the user's absolute tolerance of each field, or zero."""
     given, names = settings.absolute_tolerance, system.fields.names
     if not isinstance(given, Mapping):
@@ -183,7 +197,11 @@ def _norm(
     system: DiscreteDAE, settings: Settings, tolerance: float, of_a_step: float, small: float
 ) -> ErrorNorm:
     return ErrorNorm(
-        system, of_a_step, of_a_step / tolerance * _absolute(system, settings), small, True
+        system,
+        of_a_step,
+        of_a_step / tolerance * absolute_tolerances(system, settings),
+        small,
+        True,
     )
 
 
@@ -200,7 +218,7 @@ def _multistep(
     wanted = (-np.inf if watched else settings.end) if settings.needs_multipliers else np.inf
     if tolerance is None:
         assert settings.step is not None
-        _absolute(system, settings)  # A misspelt name is refused all the same.
+        absolute_tolerances(system, settings)  # A misspelt name is refused all the same.
         norm = ErrorNorm(system, uniform.TOLERANCE)
         control = Uniform(settings.order or 2, settings.step)
         return uniform.UniformBDF(

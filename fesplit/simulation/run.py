@@ -17,9 +17,9 @@ from fesplit.linear.context import Interrupted
 from fesplit.model.problem import Problem
 from fesplit.runtime.clock import slack
 from fesplit.runtime.parallel import Array, total
+from fesplit.simulation.checks import Diagnostics
 from fesplit.simulation.initial import initial_snapshot, rewind, with_assigned
 from fesplit.simulation.integrator import build_integrator
-from fesplit.simulation.mesh_checks import MeshChecks
 from fesplit.simulation.observers import AcceptedStep, Levels, Observer, Steadiness, Stop
 from fesplit.simulation.recorder import Recorder
 from fesplit.simulation.reporting import Reporter
@@ -69,8 +69,8 @@ class Run:
             start = initial_snapshot(integrator.layout, self.t)
             self._restart(start, None, self._sensitivities.initial(start))
             self._warn_of_projection(start, "The initial data")
-        self._mesh_checks = MeshChecks(problem, integrator, settings)
-        self._observers: list[Observer] = [self._mesh_checks]
+        self._diagnostics = Diagnostics(problem, integrator, settings)
+        self._observers: list[Observer] = [self._diagnostics]
         if settings.stop_when:
             self._observers.append(Levels(settings.stop_when))
         if settings.steady:
@@ -132,7 +132,7 @@ class Run:
         """Solve for the steady state, which is the only one to report."""
         self._integrator.stepper.step(self.t)
         self._sensitivities.repeat(lambda stepper: stepper.step(self.t))
-        self._mesh_checks.check()
+        self._diagnostics.check()
         self._state, self._reason = None, "steady"
         state = self._report()
         if self._recorder is not None:
@@ -234,7 +234,7 @@ class Run:
         self._schedule = self._plan()
         self._restart(before, self._schedule.smooth(self.t))
         self._warn_of_projection(before, "The changed fields")
-        self._mesh_checks.restart(self._integrator)
+        self._diagnostics.restart(self._integrator)
 
     def _observe(self, t: float | None = None) -> State:
         """Return the state at the present time, or at another one in the last step."""
@@ -262,7 +262,7 @@ class Run:
     def _conclude(self) -> None:
         integrator = self._integrator
         context, counts = integrator.system.context, integrator.counts
-        self._mesh_checks.conclude()
+        self._diagnostics.conclude()
         warn_of_poor_differences(self.effects(), self._settings)
         if self._recorder is not None:
             self._recorder.draw(self._observe())

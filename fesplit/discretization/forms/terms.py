@@ -7,7 +7,7 @@ from typing import Any
 import ufl
 import ufl.classes as nodes
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_type
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from fesplit.model.checks import is_relation
@@ -105,6 +105,19 @@ def _sorted(problem: Problem, time: fem.Constant | None) -> Terms:
                     terms.add_stiffness((row, column), derivative(-part, column))
                 terms.add(terms.source, row, at_zero(part, used))
     return terms
+
+
+def tested_with_one(term: Any) -> Any:
+    """Return what is left of a form if its test function is constant in space."""
+    if not isinstance(term, ufl.Form):
+        return term
+    term = expand_derivatives(term)
+    slopes = [
+        x
+        for x in extract_type(term, nodes.Grad)
+        if any(y.number() == 0 for y in extract_arguments(x))
+    ]
+    return ufl.replace(term, {x: ufl.zero(*x.ufl_shape) for x in slopes})
 
 
 def derivative(form: ufl.Form, by: fem.Function) -> ufl.Form:

@@ -47,7 +47,7 @@ class Translator:
 
     Args:
         where: The nodes at which the expressions are evaluated.
-        time: The Constant that stands for t.
+        time: What stands for t: a Constant, or a scalar field that the caller is to vary.
         species: The fields whose components are the graph's states.
         others: Unknown fields that are out of reach, since they have other nodes.
         chosen: The nodes to evaluate at; by default all.

@@ -1,17 +1,18 @@
-"""The checks of the mesh in a run, since the tolerance says nothing of the error in space."""
+"""The checks in a run for what its tolerance does not cover, above all the error in space."""
 
 import numpy as np
 import ufl
 
 from fesplit.diagnostics.extrema import Extrema
 from fesplit.diagnostics.narrow_sources import warn_of_narrow_sources
+from fesplit.diagnostics.regrowth import Regrowth
 from fesplit.diagnostics.spurious_flow import warn_of_spurious_flow
 from fesplit.discretization.spaces.nodes import assign
 from fesplit.errors import SolveError
 from fesplit.model.constraints import Divergence
 from fesplit.model.problem import Problem
 from fesplit.runtime.parallel import largest
-from fesplit.simulation.integrator import Integrator
+from fesplit.simulation.integrator import Integrator, absolute_tolerances
 from fesplit.simulation.observers import AcceptedStep
 from fesplit.simulation.settings import Settings
 
@@ -19,13 +20,16 @@ from fesplit.simulation.settings import Settings
 _ROUNDING = 1e-9
 
 
-class MeshChecks:
-    """Warns where it is cheap to see that the mesh fails. An `Observer`; all is collective."""
+class Diagnostics:
+    """Warns where it is cheap to see that a result is off. An `Observer`; all is collective."""
 
     def __init__(self, problem: Problem, integrator: Integrator, settings: Settings) -> None:
         self._problem, self._steady = problem, settings.stationary
         self._span = np.inf if self._steady else settings.end - settings.start
         self.restart(integrator)
+        self._regrowth = None
+        if tolerance := settings.chosen_tolerance():
+            self._regrowth = Regrowth(absolute_tolerances(integrator.system, settings), tolerance)
         times = np.linspace(settings.start, settings.end, 5).tolist()
         warn_of_narrow_sources(problem, sorted(set(map(integrator.discrete.clock, times))))
 
@@ -42,6 +46,8 @@ class MeshChecks:
     def observe(self, step: AcceptedStep) -> None:
         """Look at the state after a step."""
         self.check()
+        if self._regrowth is not None:
+            self._regrowth.check(self._integrator.system, step.end, step.new)
 
     def check(self) -> None:
         """Look at the stepper's state."""
