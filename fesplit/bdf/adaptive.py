@@ -17,6 +17,7 @@ from fesplit.dae.interface import DAE
 from fesplit.dae.snapshot import Snapshot
 from fesplit.errors import SolveError
 from fesplit.nonlinear.newton import Diverged, Solution
+from fesplit.runtime.clock import slack
 from fesplit.runtime.parallel import Array
 
 
@@ -51,6 +52,7 @@ class AdaptiveBDF(BDF[Adaptive]):
         self._jerk = min(parameters.ERROR_AT_A_FRONT * math.sqrt(tolerance), 2)
         # The times just before and after a jump of G that a failed step has shown.
         self._jump: tuple[float, float] | None = None
+        self._amounts = np.zeros(len(system.fields.names))
         self._at_front, self._watches_waves, self._errors_in_a_row = False, True, 0
 
     def restart(self, before: Snapshot) -> None:
@@ -187,16 +189,23 @@ class AdaptiveBDF(BDF[Adaptive]):
         return False
 
     def _in_amounts(self, errors: Array, orders: list[int], trial: Solution, tau: float) -> Array:
-        """Let a node's error count only as far as it shows in its lumped storage.
+        """Let a node's error count only as far as it shows in its pointwise storage.
 
         Where S is flat, as in dry or saturated soil, u changes abruptly and remembers nothing.
         """
-        if not self._system.lumped.any():
+        system, t = self._system, self.t + tau
+        if not system.pointwise.any() or trial.stored is None:
             return errors
+        fields, slopes = system.fields, system.secants(t, trial.u)
+        self._amounts = np.maximum(self._amounts, fields.sizes(trial.stored))
         with np.errstate(all="ignore"):
-            amounts = self._history.stores.errors(orders) / self._system.secants(
-                self.t + tau, trial.u
+            # Where S has no slope left, its own size is the only measure.
+            is_full = system.linearize(t, trial.u, reaction=False).diagonals()[0] == 0
+            whole = fields.spread(
+                self._amounts / np.maximum(self._norm.scales, fields.sizes(trial.u))
             )
+            slopes = np.where(is_full, np.maximum(slopes, whole), slopes)
+            amounts = self._history.stores.errors(orders) / slopes
         return np.where(np.abs(amounts) < np.abs(errors), amounts, errors)
 
     def _measure(
@@ -210,6 +219,9 @@ class AdaptiveBDF(BDF[Adaptive]):
         fails = errors[list(rows).index(order)] > 1
         if np.isfinite(statistics.sizes).all() and (norm.at_round_off or fails):
             norm.find_round_off(self.u, self.t, tau, solve=True)
+            # The data are taken at times that are rounded, or moved to one side of a jump.
+            speeds = self._system.fields.sizes(trial.u - self.u) / tau
+            norm.allow(4 * slack(self.t, 0) * speeds)
             if self._system.stores:
                 heights = self._system.front_heights(self.t + tau, trial.u)
                 self._at_front = bool(heights.any())

@@ -145,16 +145,16 @@ class BDF[Control: (Adaptive, Uniform)]:
         return trial
 
     def _safe_guess(self, t: float, time: float, order: int, guess: Array) -> Array:
-        """Keep the old value where an extrapolation of u would miss that of a lumped S by more."""
+        """Keep the old value where extrapolating u would miss the polynomial of S by more."""
         system, history = self._system, self._history
-        if not system.lumped.any() or guess is history.u:
+        if not system.pointwise.any() or guess is history.u:
             return guess
-        amounts, lumped = history.amounts(time, order), system.fields.spread(system.lumped)
+        amounts, pointwise = history.amounts(time, order), system.fields.spread(system.pointwise)
         try:
             misses = np.abs(np.array([system.stored(t, guess), history.stored]) - amounts)
         except SolveError:
-            return np.where(lumped, history.u, guess)
-        return np.where(lumped & (misses[0] > misses[1]), history.u, guess)
+            return np.where(pointwise, history.u, guess)
+        return np.where(pointwise & (misses[0] > misses[1]), history.u, guess)
 
     def _equation(
         self,
@@ -199,7 +199,11 @@ class BDF[Control: (Adaptive, Uniform)]:
 
     def _too_short(self, tau: float, reason: str) -> SolveError:
         fresh = len(self._history.states.steps) < 2
-        return too_short(self.t, tau, reason, self._norm.growth(self.u), fresh)
+        error = too_short(self.t, tau, reason, self._norm.growth(self.u), fresh)
+        hint = " At a kink of a storage, a lumped mass may help." * bool(
+            self._system.pointwise.any()
+        )
+        return SolveError(f"{error}{hint}")
 
     def state(self, t: float, project: bool) -> Array:
         """Return the state at t. An interpolation meets the constraints only to its own error."""

@@ -61,7 +61,8 @@ class Equations:
     def _assembled_reactants(self) -> set[str]:
         """Return the fields in the nonlinear reactions that have to be assembled, beside a storage.
 
-        What one field loses, another gains exactly only if both take the same quadrature.
+        What one field loses, another gains exactly only if both take the same quadrature, and the
+        same Jacobian.
         """
         found: set[str] = set()
         reactions, symbols = [], self._symbols
@@ -202,7 +203,7 @@ class Equations:
             pointwise
             and constant
             and (table.density == 1 or (self._used(reaction) and self._is_positive(density, field)))
-            and (self._lumped_mass or self._assembled.isdisjoint(self._used(reaction)))
+            and self._assembled.isdisjoint(self._used(reaction))
         ):
             self.terms["reaction"][field] = reaction / density
         elif pointwise and self._lumped_mass and self._used(reaction) and space.mesh.topology.dim:

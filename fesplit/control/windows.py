@@ -70,10 +70,11 @@ class Windows:
             # The margins spare a field that grows a scan in each step.
             margin = max(high - low, abs(low) / 2, abs(high) / 2)
             self._ranges[name] = known = low - margin, high + margin
-            samples = self._terms.samples(name, np.linspace(*known, _SAMPLES)) if margin else ()
-            self._found[name] = np.reshape(
-                [x for item in samples for x in _windows(*item)], (-1, 2)
-            )
+            with np.errstate(all="ignore"):
+                samples = self._terms.samples(name, np.linspace(*known, _SAMPLES)) if margin else ()
+                self._found[name] = np.reshape(
+                    [x for item in samples for x in _windows(*item)], (-1, 2)
+                )
         return self._found[name]
 
 

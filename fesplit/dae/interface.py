@@ -234,13 +234,13 @@ class DAE(Protocol):
         reaction: The pointwise part of F, which a split step integrates apart.
         nonlinear: Whether F has assembled terms that are not linear, whose Jacobian may lag.
         stores: Whether there is a storage, or a density that varies.
-        lumped: For which fields S is a nonlinear function of the values at each node.
+        pointwise: For which fields S is a nonlinear function of the values at each point.
     """
 
     fields: Fields
     nonlinear: bool
     stores: bool
-    lumped: Mask
+    pointwise: Mask
 
     @property
     def constraints(self) -> Constraints: ...
@@ -299,7 +299,7 @@ class DAE(Protocol):
         """Compute λ from a state of a regular system alone; G′ is taken over `spacing`."""
 
     def secants(self, t: float, u: Array) -> Array:
-        """Return the mean slope of S over the range of each `lumped` field; NaN for the others."""
+        """Return the mean slope of S over the range of each `pointwise` field, or else NaN."""
 
     def front_heights(self, t: float, u: Array) -> Array:
         """Return how much each field changes across a cell that holds a kink of its storage."""

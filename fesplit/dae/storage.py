@@ -126,10 +126,10 @@ def _along_the_graph(
 
 
 def secants(subsystem: Subsystem, u: Array, t: float) -> Array:
-    """Return the mean slope of each lumped S over the range of its field; NaN for the others."""
+    """Return the mean slope of each pointwise S over the range of its field, or else NaN."""
     storage, fields, slopes = subsystem.storage, subsystem.fields, np.full(len(u), np.nan)
     assert storage is not None
-    for span in itertools.compress(fields.spans, storage.lumped):
+    for span in itertools.compress(fields.spans, storage.pointwise):
         local = [(sign * u[span]).max(initial=-np.inf) for sign in (-1, 1)]
         ends, amounts, state = total(fields.comm, local, MPI.MAX) * [-1, 1], [], u.copy()
         for end in ends:

@@ -49,9 +49,11 @@ class DiscreteDAE:
         self.propagation = PropagatedErrors(fields, self.implicit)
         self.nonlinear = any(x.nonlinear for x in subsystems)
         self.stores = any(x.storage for x in subsystems)
-        self.lumped = np.zeros(len(fields.names), dtype=bool)
+        self.pointwise = np.zeros(len(fields.names), dtype=bool)
         for subsystem in subsystems:
-            self.lumped[subsystem.positions] = subsystem.storage.lumped if subsystem.storage else 0
+            self.pointwise[subsystem.positions] = (
+                subsystem.storage.pointwise if subsystem.storage else 0
+            )
 
     @cached_property
     def solver(self) -> NewtonSystem:

@@ -140,11 +140,11 @@ def vanishing_step(
             else motion
         )
         # Where S is flat, u may change at once however short the step is.
-        rates = np.where(system.lumped, np.minimum(motion.rates, amounts.rates), motion.rates)
+        rates = np.where(system.pointwise, np.minimum(motion.rates, amounts.rates), motion.rates)
         if (rate := rates.max()) <= _CHANGE:
             break
         length *= 0.1 * _CHANGE / rate
-    unmoved = fields.spread(motion.unmoved | (system.lumped & amounts.unmoved))
+    unmoved = fields.spread(motion.unmoved | (system.pointwise & amounts.unmoved))
     kept = (unmoved & system.differential()) | fields.spread(motion.rising) | system.regular()
     limit = constraints.clip(constraints.impose(np.where(kept, u, motion.limit), values), t)
     if stored is not None:

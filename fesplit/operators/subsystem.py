@@ -42,7 +42,8 @@ class Storage(Protocol):
         singular: Whether its diagonal has zeros.
         timed: Whether S depends on time.
         differenced: Which fields have an S.
-        lumped: For which of those it is a nonlinear function of the values at each node.
+        pointwise: For which of those it is a nonlinear function of the values at each point.
+        lumped: Which of those take it at their nodes.
     """
 
     linear: Matrix
@@ -50,6 +51,7 @@ class Storage(Protocol):
     singular: bool
     timed: bool
     differenced: Mask
+    pointwise: Mask
     lumped: Mask
 
     def stored(self, u: Array, t: float) -> Array:

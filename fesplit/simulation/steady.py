@@ -37,8 +37,8 @@ _HALVINGS = 4
 # The run looks ahead at the data for legs that grow by this factor.
 _LEG = 100
 # A state is at rest once it has not changed while the time grew by the factor, and for so many
-# steps. Unless rounding holds them back, those cover all that `INFINITE` leaves.
-_AT_REST, _STEPS_AT_REST = 1e3, 50
+# steps. Unless rounding holds them back, far fewer reach `INFINITE`.
+_AT_REST, _STEPS_AT_REST = 1e3, 500
 # What multipliers or algebraic fields conserve, as the volume under a free surface, drifts by
 # rounding. After so many of the shortest times, that is 1e-6 of a field.
 _ALGEBRAIC = 1e10

@@ -12,6 +12,9 @@ import numpy as np
 import fesplit
 from fesplit.cases.building import build_case
 from fesplit.cases.loading import load_case
+from fesplit.splitting.corrections import CORRECTIONS
+from fesplit.splitting.linear_flows import METHODS
+from fesplit.splitting.schemes import SCHEMES
 from generated.models import JUMP, SIDES, case_file, draw
 from generated.volumes import Volumes, stored
 
@@ -21,6 +24,7 @@ CLOSE = 20 * TOLERANCE
 # A step in a storage makes its front jerk from node to node, and the error control allows that.
 CLOSE_AT_A_FRONT = 2e-2
 BUDGET = 3000
+SPLITTINGS = {"scheme": list(SCHEMES), "correction": list(CORRECTIONS), "linear": list(METHODS)}
 LAWS = {}
 
 
@@ -38,6 +42,7 @@ class Trial:
 
     Attributes:
         texts: The case files that have run so far.
+        history: That of the plain run.
     """
 
     def __init__(self, model, folder, comm):
@@ -79,6 +84,7 @@ def always(trial):
     """A well-posed model runs within a budget, keeps its signs and bounds, and balances its Q."""
     model, tau = trial.model, trial.model.units[1]
     result = trial.run(options={"every": tau / 16})
+    trial.history = result.history
     history, times = result.history, result.history["t"] / tau
     numbers = [model.after() if t > JUMP * (1 + 1e-9) else model.numbers for t in times]
     signed = (
@@ -236,6 +242,74 @@ def finite_volumes_agree_in_the_limit(trial, plain):
     if coarse and expected:
         changes = (abs(fine[x] - plain[x]) / 2 + 2 * abs(expected[x] - coarse[x]) for x in expected)
         trial.agree(fine, expected, "against finite volumes", bound=CLOSE + max(changes))
+
+
+def _settles(model):
+    """Tell whether nothing feeds a field for ever that has no way out."""
+    held = ["value" in item.walls for item in model.fields]
+    fed = [
+        any(
+            x == "influx" and model.after()[f"{s}_{item.name}"]
+            for s, x in zip(SIDES, item.walls, strict=True)
+        )
+        for item in model.fields
+    ]
+    bounded = any(item.bounded for item in model.fields)
+    if model.network or model.interface:
+        return all(held) or not (any(fed) or bounded or (model.network and any(held)))
+    return all(way or not influx for way, influx in zip(held, fed, strict=True))
+
+
+@law(_settles)
+def a_steady_state_equals_a_long_run(trial, plain):
+    trial.agree(
+        trial.run(end="steady").monitors, trial.run(end=1e12).monitors, "at the steady state"
+    )
+
+
+def _splits(model):
+    plain = (
+        x.storage == "density" and x.diffusion == "constant" and not x.bounded for x in model.fields
+    )
+    return all(plain) and model.interface != "ratio" and 0 < _fastest(model) < 10
+
+
+@law(_splits)
+def each_splitting_agrees(trial, plain):
+    """Orders 1 and 2 alike are within about a step, at the rates of these models."""
+    random = np.random.default_rng(trial.model.cells + int(1e6 * trial.model.numbers["m_a"]))
+    method = {key: str(random.choice(choices)) for key, choices in SPLITTINGS.items()}
+    if method["correction"] == "flow":
+        method["scheme"] = "strang"
+    controlled = method["scheme"].startswith("strang") and method["linear"] == "sdirk2"
+    method |= {"tolerance": 1e-3} if controlled else {"step": trial.model.units[1] / 400}
+    found = trial.run(replace(trial.model, method=method)).monitors
+    trial.agree(found, plain, f"with {method}", bound=1e-2)
+
+
+@law(lambda model: model.network and _is_calm(model))
+def a_level_that_is_reached_ends_the_run(trial, plain):
+    """The level lies just inside the most extreme value that a monitor has between the ends."""
+    history = trial.history
+
+    def excess(key, sign):
+        return (sign * history[key]).max() - (sign * history[key][[0, -1]]).max()
+
+    choices = [
+        (key, sign) for key in history if key.startswith(("mean", "moment")) for sign in (1, -1)
+    ]
+    key, sign = max(choices, key=lambda choice: excess(*choice))
+    peak = (sign * history[key]).argmax()
+    scale = CLOSE * max(np.abs(history[key]).max(), 1)
+    level = history[key][peak] - sign * scale
+    if excess(key, sign) <= scale:
+        key = max((key for key, _ in choices), key=lambda key: np.ptp(history[key][[0, -1]]))
+        peak, level = -1, history[key][[0, -1]].mean()
+        if np.ptp(history[key][[0, -1]]) <= 2 * scale:
+            return
+    found = trial.run(options={"stop_when": {key: level}})
+    in_time = found.reason == "monitor" and found.t <= history["t"][peak]
+    require(in_time, f"{key} passes {level:.6g}, but the run goes on to {found.t:.6g}")
 
 
 def drawn(seed, number):

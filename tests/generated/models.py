@@ -31,7 +31,10 @@ STORAGES = {
 DIFFUSIONS = {
     "constant": ("1", lambda u: u),
     "degenerate": ("{u}^2", lambda u: u**3 / 3),
-    "exponential": ("exp(3*({u} - 1))", lambda u: np.exp(3 * (u - 1)) / 3),
+    "exponential": (
+        "exp(3*(min({u}, 3) - 1))",
+        lambda u: np.exp(3 * (np.minimum(u, 3) - 1)) * (1 / 3 + np.maximum(u - 3, 0)),
+    ),
 }
 # By the number of fields: what each reaction uses up, and what it makes. All keep the total.
 NETWORKS = {

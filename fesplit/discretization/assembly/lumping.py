@@ -8,6 +8,8 @@ problem is `lumped`. That is the enthalpy method for melting, and Celia's scheme
 import logging
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 import ufl
@@ -26,18 +28,23 @@ from fesplit.discretization.assembly.integrals import holds_everywhere
 from fesplit.discretization.assembly.nonlinear import FormTerms
 from fesplit.discretization.forms.cut_cells import with_cut_cells
 from fesplit.discretization.forms.jumps import Jump, corrected
-from fesplit.discretization.forms.terms import is_affine, summands
+from fesplit.discretization.forms.terms import is_affine, summands, tested_with_one
 from fesplit.discretization.spaces.layout import Layout
+from fesplit.discretization.spaces.nodes import Nodes
+from fesplit.discretization.spaces.pointwise import nodal_function
 from fesplit.errors import InputError, SolveError
-from fesplit.model.constraints import is_lumped
+from fesplit.model.checks import is_relation
+from fesplit.model.constraints import Dirichlet, Prescribed, is_lumped
 from fesplit.model.functions import is_uniform, number_of
-from fesplit.model.problem import Problem
-from fesplit.model.terms import fields_in
+from fesplit.model.problem import Problem, follows_time
+from fesplit.model.terms import fields_in, vanishes
 from fesplit.runtime.clock import Clock
-from fesplit.runtime.parallel import anywhere
+from fesplit.runtime.parallel import Array, anywhere, total
 
 # A storage is flat where its slope is below this fraction of its mean slope towards zero.
 _FLAT = 1e-2
+# A field that no constant wall values hold in check may reach any value, as far as this one.
+_FAR = 1e30
 # A step becomes a ramp, whose width is the sum of these fractions: of its threshold, which leaves
 # half of the digits for the place on it, and of the change that stores as much beside it.
 _OF_THRESHOLD, _OF_EQUIVALENT = 1e-8, 1e-11
@@ -203,7 +210,7 @@ def ramp_start(jump: Jump) -> Any:
 
 
 def _is_flat(field: fem.Function, problem: Problem, t: float) -> bool:
-    """Tell whether a storage is flat at some of its field's present values."""
+    """Tell whether a storage is flat at its field's present values, or at some that it may reach."""
     if is_lumped(field) or field.ufl_shape or not field.function_space.mesh.topology.dim:
         return False
     form, layout, rule = problem.storage[field], Layout([field]), nodal_rule(field)
@@ -211,9 +218,41 @@ def _is_flat(field: fem.Function, problem: Problem, t: float) -> bool:
     if not parts:
         return False
     terms, u = FormTerms(layout, {field: ufl.Form(parts)}, problem.time, Clock()), layout.read()
-    try:
-        slopes = terms.derivative(u, t).diagonal()
-        rises = np.abs(terms.residual(u, t) - terms.residual(0 * u, t))
-    except SolveError:
-        return False
-    return anywhere(layout.comm, ((slopes == 0) | (slopes * np.abs(u) < _FLAT * rises)).any())
+
+    def is_flat(values: Array, fraction: float) -> bool:
+        try:
+            slopes = terms.derivative(values, t).diagonal()
+            rises = np.abs(terms.residual(values, t) - terms.residual(0 * u, t)) if fraction else 0
+        except SolveError:
+            return False
+        flat = (slopes == 0) | (slopes * np.abs(values) < fraction * rises)
+        return anywhere(layout.comm, flat.any())
+
+    if is_flat(u, _FLAT):
+        return True
+    walls = _prescribed_range(field, problem, t)
+    return any(is_flat(np.full(len(u), value), 0) for value in walls or (-_FAR, _FAR))
+
+
+def _prescribed_range(field: fem.Function, problem: Problem, t: float) -> list[float] | None:
+    """Return the least and the largest wall value, if only such constant values drive a field."""
+    own = [item for item in problem.constraints.values() if field in item.fields]
+    source, where, found = problem.source.get(field), Nodes(field.function_space), []
+    pushed = any(item.field is field for item in problem.point_sources.values())
+    if pushed or (source is not None and not vanishes(tested_with_one(source))):
+        return None
+    for item in own:
+        if (
+            not isinstance(item, Prescribed)
+            or follows_time(problem, item)
+            or is_relation(item, problem.fields)
+        ):
+            return None
+        chosen = where.select(item.on, "a constraint", exterior=isinstance(item, Dirichlet))
+        found += [
+            *nodal_function(where, chosen, item.value, (), problem.time, "A value")(t).ravel()
+        ]
+    ends = total(
+        where.mesh.comm, [-min(found, default=np.inf), max(found, default=-np.inf)], MPI.MAX
+    )
+    return [-ends[0], ends[1]] if own else None

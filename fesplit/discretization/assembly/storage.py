@@ -73,6 +73,7 @@ class StorageTerms:
             x for x, forms in ((self._stored, stored), (self._inertial, inertial)) if forms
         ]
         self.differenced = np.array([field in stored for field in layout.fields])
+        self.pointwise = np.array([x in rules.steps for x in layout.fields])
         self.lumped = np.array(
             [x in rules.steps and (x in rules.nodal or is_lumped(x)) for x in layout.fields]
         )
