@@ -79,7 +79,10 @@ class DiscreteConstraints:
             fixed = np.zeros(rows.unknowns, dtype=bool)
             fixed[rows.dofs[rows.fixed]] = True
             bounds.require(u[subsystem.span], t, fixed, "prescribed value")
-            u[subsystem.span] = np.clip(u[subsystem.span], *bounds.at(t))
+            own = np.clip(u[subsystem.span], *bounds.at(t))
+            if bounds.basis is not None:
+                own += bounds.basis[0] @ (np.clip(0, *bounds.room(own, t)) * ~fixed)
+            u[subsystem.span] = own
         return u
 
     def require_bounds(self, u: Array, t: float, chosen: Mask) -> None:

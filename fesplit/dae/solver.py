@@ -90,7 +90,7 @@ class NewtonSystem:
         forces = np.zeros(size)
         for part in self._parts:
             if part.active_set is not None:
-                forces[part.subsystem.span] = part.active_set.forces / gamma
+                forces[part.subsystem.span] = part.contact() / gamma
         return forces
 
     def _storage(self, equation: ImplicitEquation, u: Array, delta: Array) -> StorageUpdate:

@@ -11,6 +11,7 @@ from fesplit.arrays.nodal import NodalMatrix
 from fesplit.dae.interface import ImplicitEquation, StorageUpdate
 from fesplit.dae.storage import examine
 from fesplit.linear.active_set import ActiveSet
+from fesplit.linear.basis import Basis
 from fesplit.linear.context import SolverContext
 from fesplit.linear.implicit import ImplicitSolver
 from fesplit.linear.iteration import IterationMatrix
@@ -40,6 +41,7 @@ class SubsystemSolver:
         self.active_set: ActiveSet | None = None
         if subsystem.bounds is not None:
             self.active_set = ActiveSet(subsystem, implicit.reduction.elimination)
+        self._basis = Basis(subsystem.bounds.basis if subsystem.bounds else None)
         self._has_solved = False
         self._trial: Matrix | None = None
         # P − γP′, and the residual of the storage, at the last iterate.
@@ -48,9 +50,10 @@ class SubsystemSolver:
     def _matrix(self, equation: ImplicitEquation, nodal: NodalMatrix | None) -> IterationMatrix:
         subsystem, active = self.subsystem, self.active_set.mask if self.active_set else None
         jacobian = subsystem.jacobian(equation.t)
-        return IterationMatrix(
+        matrix = IterationMatrix(
             subsystem.mass(), jacobian, equation.gamma, nodal, active, self._trial
         )
+        return self._basis.matrix(matrix)
 
     def is_due(self, equation: ImplicitEquation, nodal: NodalMatrix | None) -> bool:
         """Tell whether the preconditioner is about to be set up anew."""
@@ -76,6 +79,7 @@ class SubsystemSolver:
         sums = conservation.sums(load) - gamma * conservation.losses(u, summed)
         if terms:
             load -= gamma * sum((term.value for term in terms[1:]), terms[0].value)
+        load = self._basis.load(load)
         shift: Array | float = 0.0
         if implicit.relations is not None:
             plain, weights = replace(matrix, trial=None), np.abs(matrix.diagonals).sum(axis=0)
@@ -119,18 +123,24 @@ class SubsystemSolver:
         else:
             assert subsystem.bounds is not None
             slack = subsystem.fields.spread(_SLACK_OF_BOUNDS * units) + 1e-13 * np.abs(u)
-            room = subsystem.bounds.at(equation.t) - u
+            room = subsystem.bounds.room(u, equation.t)
             delta = self.active_set.solve(with_contact, matrix, room, slack, shift)
             load -= self.active_set.forces
         self._context.work.chosen[f"{subsystem.name}: steps"] = self.saddle.description
         self._has_solved = True
         # No solve corrects the null space of λ, so extrapolating that part would blow it up.
         found = (
-            implicit.complete(lambda: load - matrix @ delta, raw)
+            implicit.complete(lambda: self._basis.nodal_load(load - matrix @ delta), raw)
             if equation.forces
             else implicit.centred(raw)
         )
-        return delta if self._trial is None else self._trial @ delta + shift, found / gamma
+        delta = self._basis.values(delta) if self._trial is None else self._trial @ delta + shift
+        return delta, found / gamma
+
+    def contact(self) -> Array:
+        """Return the nodal forces of the bounds in the last solve, times γ."""
+        assert self.active_set is not None
+        return self._basis.nodal_load(self.active_set.forces)
 
     def _inertia(self, equation: ImplicitEquation, u: Array, r: Array) -> Array:
         """Return M r − (S(u) − H). S′ is new in each iteration, since S may have kinks."""
@@ -146,6 +156,10 @@ class SubsystemSolver:
     def examine(self, t: float, u: Array, delta: Array) -> StorageUpdate:
         """Compare the storage with its tangent along the last correction."""
         matrix = replace(self.saddle.matrix, trial=None)
+        if self.subsystem.bounds is not None and self.subsystem.bounds.basis is not None:
+            matrix = IterationMatrix(
+                self.subsystem.mass(), self.subsystem.jacobian(t), matrix.gamma
+            )
         return examine(self.subsystem, matrix, u, delta, t, self._base, self._stored)
 
     def _conserve(self, x: Array, sums: Array, shape: Array, tolerance: float) -> None:
@@ -164,14 +178,14 @@ class SubsystemSolver:
         """Return the response to a load; if `closed`, less what would change a conserved sum."""
         matrix, defect = self.saddle.matrix, np.zeros(self.subsystem.constraints.size)
         conservation = self._implicit.reduction.conservation(matrix)
-        sums = conservation.sums(load)
+        sums = conservation.sums(load := self._basis.load(load))
         if closed:
             sums *= ~conservation.in_null_space(matrix)
         conservation.clean(matrix, load, sums)
         self._context.work.solves += 1
         response = self.saddle.correct(load, defect, tolerance)[0]
         self._conserve(response, sums, np.abs(response), tolerance)
-        return self._in_trial_basis(response)
+        return self._in_trial_basis(self._basis.values(response))
 
     def project(self, w: Array, t: float, bound: float) -> Array:
         """Move a state onto the constraints, to within the fraction `bound` of each field."""

@@ -159,7 +159,7 @@ def build_subsystem(
         nonlinear=FormTerms(layout, nonlinear, problem.time, clock) if iterates else None,
         source=lambda t: source_at(clock(t)),
         exchange=exchange,
-        bounds=NodalBounds(problem, limits, layout, clock) if limits else None,
+        bounds=NodalBounds(problem, limits, layout, clock, matrix) if limits else None,
         constraints=matrix,
         acts_on=acts_on,
         values=values,

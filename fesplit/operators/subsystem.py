@@ -71,7 +71,19 @@ class Storage(Protocol):
 
 
 class Bounds(Protocol):
-    """The bounds of a subsystem's unknowns. The methods are collective."""
+    """The bounds of a subsystem's unknowns. The methods are collective.
+
+    A sink would push up a node of negative weight, and so lift a field off its lower bound. On
+    elements with such nodes the bounds therefore hold for the Bernstein coefficients.
+
+    Attributes:
+        basis: The nodal values of that basis, and the inverse matrix; None for the nodal basis.
+    """
+
+    basis: tuple[Matrix, Matrix] | None
+
+    def room(self, u: Array, t: float) -> Array:
+        """Return how far each coefficient may change downwards and upwards, as two rows."""
 
     def at(self, t: float) -> Array:
         """Return the lower and the upper limit of each unknown, as two rows."""

@@ -210,7 +210,7 @@ def ramp_start(jump: Jump) -> Any:
 
 
 def _is_flat(field: fem.Function, problem: Problem, t: float) -> bool:
-    """Tell whether a storage is flat at its field's present values, or at some that it may reach."""
+    """Tell whether a storage is flat at its field's values, or at some that it may reach."""
     if is_lumped(field) or field.ufl_shape or not field.function_space.mesh.topology.dim:
         return False
     form, layout, rule = problem.storage[field], Layout([field]), nodal_rule(field)

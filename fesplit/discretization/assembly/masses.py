@@ -1,9 +1,11 @@
 """The mass matrix, and the others that need no form of the user's. All is collective."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
+import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -180,6 +182,39 @@ def coarsening(layout: Layout) -> Matrix | None:
         piece = interpolation_pieces(_scalar_space(coarse[-1]), _scalar_space(field))
         terms[field, coarse[-1]] = repeated(piece, field)
     return join(layout, Layout(coarse), terms)
+
+
+def has_negative_weights(field: fem.Function) -> bool:
+    """Tell whether some basis function has a negative integral, as on quadratic tetrahedra."""
+    if _is_pointlike(field) or not is_nodal(field) or field.ufl_element().degree < 2:
+        return False
+    element = scalar_element(field.function_space).basix_element
+    points, weights = basix.make_quadrature(element.cell_type, element.embedded_superdegree)
+    integrals = weights @ element.tabulate(0, points)[0, ..., 0]
+    return bool(
+        element.family == basix.ElementFamily.P and integrals.min() < -1e-12 * weights.sum()
+    )
+
+
+def bernstein_basis(layout: Layout, fields: Container[fem.Function]) -> tuple[Matrix, Matrix]:
+    """Return the nodal values of the Bernstein polynomials of some fields, and its inverse."""
+    values, coefficients = {}, {}
+    for field in layout.fields:
+        values[field, field] = coefficients[field, field] = diagonal_pieces(field, 1.0)
+        if field in fields:
+            nodal, own = _scalar_space(field), field.ufl_element()
+            element = basix.ufl.element(
+                "Lagrange",
+                nodal.mesh.basix_cell(),
+                own.degree,
+                basix.LagrangeVariant.bernstein,
+                discontinuous=own.discontinuous,
+            )
+            # On one mesh, the two spaces number their unknowns alike.
+            space = fem.functionspace(nodal.mesh, element)
+            values[field, field] = repeated(interpolation_pieces(space, nodal), field)
+            coefficients[field, field] = repeated(interpolation_pieces(nodal, space), field)
+    return join(layout, layout, values), join(layout, layout, coefficients)
 
 
 def auxiliary_spaces(field: fem.Function) -> tuple[Matrix, Matrix]:

@@ -1,16 +1,20 @@
 """The limits that `Bounds` set on a subsystem's unknowns. All is collective."""
 
+import warnings
 from collections.abc import Callable, Mapping
 
 import numpy as np
 from dolfinx import fem
 
+from fesplit.arrays.matrix import Matrix
+from fesplit.discretization.assembly.masses import bernstein_basis, has_negative_weights
 from fesplit.discretization.constraints.rows import components_of, dofs_of, values_at
 from fesplit.discretization.spaces.layout import Layout
 from fesplit.discretization.spaces.nodes import assign, copy_of
-from fesplit.errors import InputError
+from fesplit.errors import FesplitWarning, InputError
 from fesplit.model.constraints import Bounds
 from fesplit.model.problem import Problem
+from fesplit.operators.constraints import ConstraintMatrix
 from fesplit.runtime.clock import Clock
 from fesplit.runtime.parallel import Array, Indices, anywhere
 
@@ -23,7 +27,12 @@ class NodalBounds:
     """A subsystem's `Bounds`. Where several constraints cover a node, the tightest limits hold."""
 
     def __init__(
-        self, problem: Problem, constraints: Mapping[str, Bounds], layout: Layout, clock: Clock
+        self,
+        problem: Problem,
+        constraints: Mapping[str, Bounds],
+        layout: Layout,
+        clock: Clock,
+        rows: ConstraintMatrix,
     ) -> None:
         self._layout, self._clock, self._constraints = layout, clock, constraints
         self._dofs: dict[str, Indices] = {}
@@ -38,6 +47,31 @@ class NodalBounds:
                     self._sides += [
                         (name, side, values_at(item, value, where, nodes, problem, label))
                     ]
+
+        self.basis: tuple[Matrix, Matrix] | None = None
+        fields = [x.field for x in constraints.values() if has_negative_weights(x.field)]
+        if fields and (rows.sparse or rows.dense or rows.relations or rows.slants):
+            warnings.warn(
+                f"The bounds of {fields[0].name!r} may be far off where they are reached: its "
+                "element has nodes of negative weight, and its other constraints need the values "
+                "there. Give it the degree 1, or use quadrilaterals or hexahedra.",
+                FesplitWarning,
+                stacklevel=2,
+            )
+        elif fields:
+            self.basis = bernstein_basis(layout, fields)
+
+    def room(self, u: Array, t: float) -> Array:
+        """Return how far each coefficient may change downwards and upwards, as two rows."""
+        room = self.at(t) - u
+        if self.basis is None:
+            return room
+        for sign, side in zip((-1, 1), room, strict=True):
+            limited, inverse = np.isfinite(side), self.basis[1]
+            # A coefficient is free if one of the nodes that make it up is.
+            free = inverse.absolute() @ (~limited).astype(float) > 0
+            side[:] = np.where(free, sign * np.inf, inverse @ np.where(limited, side, 0))
+        return room
 
     def at(self, t: float) -> Array:
         """Return the lower and the upper limit of each unknown, as two rows."""
