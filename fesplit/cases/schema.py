@@ -178,7 +178,7 @@ class FieldTable(Placed):
     initial: Annotated[
         Any, PlainValidator(_initial, json_schema_input_type=Earlier | _ByRegion)
     ] = _key(
-        'The initial value. `{ from = "results/first" }` takes the last frame of an earlier run, '
+        'The initial value. `{ from = "results/first" }` takes the last state of an earlier run, '
         "also from another mesh, and a further key `field` names another field there",
         0,
     )

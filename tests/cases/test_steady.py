@@ -124,3 +124,93 @@ def test_an_integral_fixes_the_constant_of_an_insulated_body(solve, solver):
     )
     assert result.multipliers["mean"] == approx(3, rel=1e-7)
     assert values(result.fields["u"])[[0, -1]] == approx([1.75, 2.25], rel=1e-7)
+
+
+def test_competing_reactions_end_with_the_yield_of_their_path(solve):
+    text = """
+    fields.a = { initial = 2, reaction = "-a - a^2", diffusion = 1 }
+    fields.b.reaction = "a"
+    fields.c.reaction = "a^2"
+    """
+    assert values(solve(STEADY + text).fields["b"]) == approx(np.log(3), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("terms", "level"),
+    [
+        ('density = "1 + u", initial = "2*x"', (13 / 3) ** 0.5 - 1),
+        ('storage = "u*(3 - 2*exp(-t))", initial = "2*x"', 1 / 3),
+        ('source = "exp(-t) + (5 < t < 7)", initial = "2*x"', 4),
+    ],
+)
+def test_a_closed_body_ends_with_what_a_run_in_time_leaves_in_it(solve, terms, level):
+    found = solve(STEADY + f"fields.u = {{ diffusion = 1, {terms} }}").fields["u"]
+    assert values(found) == approx(level, rel=3e-4)
+
+
+@pytest.mark.parametrize("start", [0.05, 0.28, 0.32, 0.5, 0.62, 0.66, 0.72, 2])
+def test_a_bistable_reaction_ends_on_the_side_of_its_start(solve, start):
+    text = f'fields.u = {{ diffusion = 1, reaction = "u*(1 - u)*(u - 0.3)", initial = {start} }}'
+    assert values(solve(STEADY + text).fields["u"]) == approx(1 * (start > 0.3), abs=1e-7)
+
+
+@pytest.mark.parametrize("end", ["steady", 1e19])
+@pytest.mark.parametrize("flux", ["a - b", "a^2 - b^2"])
+def test_an_exchange_that_rounding_hides_beside_diffusion_still_takes_place(solve, flux, end):
+    text = f"""
+    fields.a = {{ where = "x < 0.25", diffusion = 10, initial = 1 }}
+    fields.b = {{ where = "x > 0.25", diffusion = 1e-3, initial = 0.2 }}
+    boundaries.barrier = {{ field = "b", from = "a", influx = "1e-16*({flux})" }}
+    """
+    assert values(solve(STEADY + text, f"time.end={end}").fields["b"]) == approx(0.4, rel=1e-6)
+
+
+def test_a_mound_of_groundwater_rises_from_nothing(solve):
+    text = """
+    fields.h = { density = 0.1, diffusion = "h", source = 4 }
+    constraints.drains.type = "dirichlet"
+    """
+    assert values(solve(STEADY + text).fields["h"]).max() == approx(1, rel=1e-6)
+
+
+def test_a_product_forms_from_a_guess_of_zero(solve):
+    text = """
+    fields.A = { diffusion = 1, source = "-10*A*B" }
+    fields.B = { diffusion = 1, source = "-10*A*B" }
+    fields.C = { diffusion = 1, source = "10*A*B" }
+    constraints.A = { type = "dirichlet", field = "A", value = "1 - x" }
+    constraints.B = { type = "dirichlet", field = "B", value = "x" }
+    constraints.C = { type = "dirichlet", field = "C" }
+    """
+    # That is SciPy's solve_bvp.
+    assert values(solve(STEADY + text).fields["C"])[20] == approx(0.13737, rel=1e-3)
+
+
+def test_a_surface_that_yields_keeps_its_volume(solve):
+    text = """
+    mesh = { shape = "rectangle", cells = [8, 8] }
+    fields.height = { on = "top", source = "u[1]" }
+    boundaries.weight = { field = "u", on = "top", traction = "-height*normal" }
+    constraints.p = { type = "divergence", field = "u" }
+    constraints.box = { type = "slip", field = "u", on = ["left", "right", "bottom"] }
+    monitors = { top.maximum = "height", volume.integral = "height" }
+    time.end = "steady"
+    [fields.u]
+    vector = true
+    degree = 2
+    density = 0
+    flux = "-2*sym(grad(u))"
+    source = [0, "cos(pi*x)*sin(pi*y)"]
+    """
+    assert solve(text).monitors == approx({"top": 1 / np.pi, "volume": 0}, rel=0.02, abs=1e-5)
+
+
+def test_a_frozen_field_is_no_mode_that_could_grow(solve):
+    text = """
+    fields.wind = { vector = true, initial = [2] }
+    fields.c = { diffusion = 0.1, advection = "wind", reaction = "-c^2" }
+    constraints.inlet = { type = "dirichlet", field = "c", on = "left", value = 1 }
+    """
+    result = solve(STEADY + text)
+    assert values(result.fields["wind"]) == approx(2)
+    assert result.statistics.linear_solves < 40

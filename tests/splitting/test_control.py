@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import ufl
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -11,6 +12,7 @@ from support import (
     laplacian,
     line_matrices,
     stokes,
+    symbols,
     unsplit,
     unsplit_rod,
     values,
@@ -79,3 +81,19 @@ def test_a_run_stops_at_a_steady_state_or_where_a_monitor_crosses(control):
     assert steady.reason == "steady"
     assert np.log(1e6) < steady.t < 1000
     assert values(u) == approx(1, abs=1e-6)
+
+
+def test_the_correction_flow_meets_a_tolerance_with_moving_walls():
+    """u = (1 + x) g(t) lies in the space."""
+    x, t = symbols(line := grid(6))
+    u, exact = field(line, lambda x: 1 + x[0], degree=2), (1 + x[0]) * (1 + ufl.sin(2 * t))
+    problem = fesplit.Problem(
+        u,
+        stiffness=laplacian(u, 1),
+        reaction=-(u**2),
+        source=2 * (1 + x[0]) * ufl.cos(2 * t) + exact**2,
+        constraints={"ends": fesplit.Dirichlet(u, value=exact)},
+        time=t,
+    )
+    fesplit.solve(problem, end=0.5, correction="flow", tolerance=1e-4)
+    assert values(u) == approx((1 + np.linspace(0, 1, 13)) * (1 + np.sin(1)), rel=1e-4)
