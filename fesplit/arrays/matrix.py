@@ -77,6 +77,10 @@ class Matrix:
         result = self.mat.copy()
         if other is not None and factor != 0:
             result.axpy(factor, other.mat, structure=PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+            if Matrix(self.comm, result).entries() != self.entries():
+                # MatAXPY keeps the methods that suited the old pattern. Its ordering may then tear
+                # the new I-nodes apart, and PETSc's LU writes out of bounds. A copy chooses anew.
+                result = result.copy()
         return Matrix(self.comm, result)
 
     def times(self, other: "Matrix") -> "Matrix":
