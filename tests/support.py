@@ -9,6 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 from scipy.integrate import solve_ivp
@@ -19,6 +20,8 @@ from fesplit.discretization.geometry.partition import cell_partitioner
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
+# For a test whose changes to a case leave one of its names without a use.
+unused_names = pytest.mark.filterwarnings("ignore:.*Nothing uses it")
 
 
 def grid(*cells, cell=None, comm=WORLD):

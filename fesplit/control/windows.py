@@ -89,4 +89,7 @@ def _windows(points: Array, values: Array) -> Iterator[tuple[float, float]]:
         if height > _LEAST_HEIGHT * abs(values[top]):
             within = np.abs(values[left : right + 1] - values[top]) < (1 - _FOOT) * height
             first, last = left + np.flatnonzero(within)[[0, -1]]
-            yield (points[first - 1] + points[first]) / 2, (points[last] + points[last + 1]) / 2
+            # A step that ends between two of these samples is sure to have felt the window.
+            margin = 0.5 * (first == last)
+            ends = np.interp([first - margin, last + margin], np.arange(len(points)), points)
+            yield ends[0], ends[1]

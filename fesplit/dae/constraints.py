@@ -24,6 +24,7 @@ class DiscreteConstraints:
     Attributes:
         solvers: Those of the subsystems that have rows.
         spans: Where each subsystem's rows lie in G and λ.
+        related: Whether some rows are nonlinear relations.
     """
 
     def __init__(self, fields: Fields, solvers: Sequence[ImplicitSolver]) -> None:
@@ -35,6 +36,7 @@ class DiscreteConstraints:
         self.size, self.present, self.bounded = edges[-1], bool(self.solvers), bool(self._bounds)
         self.timed = any(x.timed for x in subsystems)
         self.saddle = any(x.constraints.sparse for x in subsystems)
+        self.related = any(x.constraints.relations for x in subsystems)
 
     def _each(self) -> Iterator[tuple[ImplicitSolver, Subsystem, slice]]:
         return ((x, x.subsystem, self.spans[x.subsystem]) for x in self.solvers)

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fesplit.arrays.fields import Fields
+from fesplit.arrays.matrix import Matrix
 from fesplit.dae.interface import StorageUpdate
 from fesplit.linear.iteration import IterationMatrix
 from fesplit.operators.subsystem import Subsystem
@@ -26,6 +27,23 @@ _OVERSHOOT, _ENOUGH = 0.5, 0.05
 _KINK = 2
 # These resolve a kink to the last digit of a step.
 _MOST_BISECTIONS = 60
+# A storage without any slope gets this fraction of diag(γK) as one. That is far above rounding, and
+# slows Newton's method only beyond 1e4 cells in a row.
+_LEAST_SLOPE = 1e-10
+
+
+def regular_mass(subsystem: Subsystem, jacobian: Matrix | None, gamma: float) -> Matrix:
+    """Return S′, with a slight slope for a field that has none, as in a saturated column.
+
+    Otherwise nothing might fix that field's constant, and a solve would ignore what flows out.
+    """
+    mass, storage, fields = subsystem.mass(), subsystem.storage, subsystem.fields
+    if storage is None or jacobian is None or not storage.singular:
+        return mass
+    if not (flat := storage.pointwise & (fields.sizes(mass.diagonal()) == 0)).any():
+        return mass
+    slopes = fields.spread(flat) * np.abs(jacobian.diagonal())
+    return mass.plus(_LEAST_SLOPE * gamma, Matrix.from_diagonal(fields.comm, slopes))
 
 
 def examine(

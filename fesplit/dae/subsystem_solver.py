@@ -9,7 +9,7 @@ import numpy as np
 from fesplit.arrays.matrix import Matrix
 from fesplit.arrays.nodal import NodalMatrix
 from fesplit.dae.interface import ImplicitEquation, StorageUpdate
-from fesplit.dae.storage import examine
+from fesplit.dae.storage import examine, regular_mass
 from fesplit.linear.active_set import ActiveSet
 from fesplit.linear.basis import Basis
 from fesplit.linear.context import SolverContext
@@ -50,10 +50,10 @@ class SubsystemSolver:
     def _matrix(self, equation: ImplicitEquation, nodal: NodalMatrix | None) -> IterationMatrix:
         subsystem, active = self.subsystem, self.active_set.mask if self.active_set else None
         jacobian = subsystem.jacobian(equation.t)
-        matrix = IterationMatrix(
-            subsystem.mass(), jacobian, equation.gamma, nodal, active, self._trial
+        mass = regular_mass(subsystem, jacobian, equation.gamma)
+        return self._basis.matrix(
+            IterationMatrix(mass, jacobian, equation.gamma, nodal, active, self._trial)
         )
-        return self._basis.matrix(matrix)
 
     def is_due(self, equation: ImplicitEquation, nodal: NodalMatrix | None) -> bool:
         """Tell whether the preconditioner is about to be set up anew."""

@@ -83,6 +83,8 @@ class SteadyNewton:
         linear = self._newton.iterations == iterations + 1 and not (
             system.nonlinear or system.stores
         )
+        # One iteration may also hit a root of a nonlinear reaction by chance.
+        linear = linear and len({system.reaction.evaluate(x, t)[1] for x in (start, u)}) == 1
         moved = fields.sizes(u - start) > _NEAR * sizes
         work = total(fields.comm, [forces[at] @ (u - start)[at] for at in fields.spans])
         # One field follows its force. Among several, one may well be driven the other way.

@@ -190,7 +190,8 @@ class Steady:
         self._clock.stop_at(LATE)
         rates = diagonal_rates(system, start, self.u)
         scale, horizon = max(1 / min(rates), 1e-12 * abs(start)), math.inf
-        if system.constraints.saddle or anywhere(fields.comm, not system.differential().all()):
+        is_algebraic = anywhere(fields.comm, not system.differential().all())
+        if is_algebraic or system.constraints.saddle or system.constraints.related:
             horizon = _ALGEBRAIC / max(rates)
         stepper, end = self._bdf(tolerance, scale), max(INFINITE * scale, _AT_REST * self._settled)
         peaks, due, rest, since, steps = (

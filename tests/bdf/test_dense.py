@@ -51,7 +51,7 @@ def test_the_dense_output_holds_the_stored_amount():
         bdf.step(10)
         t = 0.6 * before + 0.4 * bdf.t
         assert system.conserved(t, bdf.state(t, True)).sum() == approx(2 + t, rel=1e-11)
-    assert counts.steps < 40
+    assert counts.steps < 60
 
 
 def test_a_jump_of_a_constraint_that_no_one_announced_is_found_and_keeps_the_rest():

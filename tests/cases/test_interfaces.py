@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 from scipy.special import erfc
-from support import ROOT, nodal, values
+from support import ROOT, nodal, unused_names, values
 
 import fesplit
 
@@ -127,6 +127,7 @@ def test_sieverts_law_between_two_half_spaces(solve, a0, b0, unit, solver):
 
 
 @pytest.mark.parametrize("fed", ["a", "b"])
+@unused_names
 def test_a_front_arrives_at_a_root_of_zero(solve, fed):
     side, other = {"a": ("right", "b"), "b": ("left", "a")}[fed]
     feed = f'boundaries.feed={{field="{fed}", on="{side}", influx="(t < 1)*1"}}'
@@ -278,7 +279,7 @@ def test_bounds_hold_at_the_nodes_that_a_relation_gives(solve):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ('fields.T2.where="x >= 0.6"', "'T1' and 'T2' never meet: 'T1' lives on 'x <= 0.495'"),
+        ('fields.T2.where="x >= 0.594"', "'T1' and 'T2' never meet: 'T1' lives on 'x <= 0.495'"),
         ('boundaries.contact.on="top"', "'T1' and 'T2' never meet on 'top'"),
         ('fields.T1.source="T2"', "source of 'T1' uses 'T2' on 'x <= 0.495', but 'T2' lives only"),
         ("fields.T1.linear.T2=1", "of 'T1' uses 'T2' on 'x <= 0.495'"),

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 from scipy import special
 from scipy.optimize import brentq
-from support import ROOT, field, gap, grid, nodal, values
+from support import ROOT, field, gap, grid, nodal, unused_names, values
 
 import fesplit
 
@@ -48,6 +48,7 @@ def test_a_surface_recombines_what_a_splitting_cannot_treat(solve):
 @pytest.mark.parametrize(
     "tensor", ["[[2, 0.5], [0.5, 1]]", '"identity + outer(a, a) - [[0, 0], [0, 0.25]]"']
 )
+@unused_names
 def test_anisotropic_diffusion_turns_the_flux(solve, tensor):
     text = f"""
     definitions.a = [1, 0.5]
@@ -210,7 +211,7 @@ def test_tables_may_follow_a_place_or_a_field(solve):
         ('fields.v.source = "sym(u)"', r"'sym' does not fit its arguments \(a scalar\)"),
         ('fields.v.initial = { from = "nowhere" }', r"fields\.v\.initial: .*no solution\.pvd"),
         ("boundaries.b.traction = [0, 1]", r"boundaries\.b: The scalar field 'u' takes `influx`"),
-        ('boundaries.b = { where = "x == 0.5", influx = 1 }', r"boundaries\.b: .*selects nothing"),
+        ('boundaries.b = { where = "x == 7", influx = 1 }', r"boundaries\.b: .*selects nothing"),
         ("tables.sin.points = [[0, 0], [1, 1]]", r"tables\.sin: .*Rename"),
         ("tables.f.points = [[0, 0], [2, 1], [1, 1]]", r"tables\.f: Point 3 .*Sort"),
         ('monitors.f.force = "wall"', "constraint in monitor 'f'"),

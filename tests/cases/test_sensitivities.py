@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import WORLD
+from support import WORLD, unused_names
 
 import fesplit
 from fesplit.cases.building import build_case
@@ -119,6 +119,7 @@ def test_a_storage_and_a_jump_that_moves(slopes):
     compare(slopes(TANK, "a off feed"), "mean", mean, {"a": 3, "off": 0.6, "feed": 2}, 1e-4)
 
 
+@unused_names
 def test_a_state_at_rest_still_resolves_its_sensitivity(slopes):
     changes = "parameters.feed=0", 'fields.u.source="feed - 9*u"'
     result = slopes(TANK, "feed", *changes, "parameters.a=0")
@@ -197,11 +198,13 @@ def test_a_flow_with_its_pressure(slopes, solver):
         ('time.scheme="lie"', "a", "need a given `step`"),
     ],
 )
+@unused_names
 def test_what_cannot_be_differentiated_is_refused(slopes, change, names, message):
     with pytest.raises(fesplit.InputError, match=message):
         slopes(TANK, names, change)
 
 
+@unused_names
 def test_a_parameter_that_is_zero_gets_a_size_from_its_effect(slopes):
     changes = "parameters.feed=0", "parameters.a=0", "fields.u.initial=1e20"
     result = slopes(TANK, "feed a", *changes, 'fields.u.source="feed - 1e30*a*u"')
@@ -218,6 +221,7 @@ def test_a_change_that_is_no_longer_linear_is_reported(slopes):
         slopes(TANK, "a", 'monitors.wave={value="sin(1e4*a)"}')
 
 
+@unused_names
 def test_a_membrane_comes_to_lie_on_a_bound(slopes):
     changes = [
         "mesh.cells=60",

@@ -178,9 +178,9 @@ def test_a_product_forms_from_a_guess_of_zero(solve):
     fields.A = { diffusion = 1, source = "-10*A*B" }
     fields.B = { diffusion = 1, source = "-10*A*B" }
     fields.C = { diffusion = 1, source = "10*A*B" }
-    constraints.A = { type = "dirichlet", field = "A", value = "1 - x" }
-    constraints.B = { type = "dirichlet", field = "B", value = "x" }
-    constraints.C = { type = "dirichlet", field = "C" }
+    constraints.a = { type = "dirichlet", field = "A", value = "1 - x" }
+    constraints.b = { type = "dirichlet", field = "B", value = "x" }
+    constraints.c = { type = "dirichlet", field = "C" }
     """
     # That is SciPy's solve_bvp.
     assert values(solve(STEADY + text).fields["C"])[20] == approx(0.13737, rel=1e-3)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from case_text import BUNDLED
 from pytest import approx
-from support import field, grid, integrate, laplacian, nodal, orders, symbols, values
+from support import field, grid, integrate, laplacian, nodal, orders, symbols, unused_names, values
 
 import fesplit
 
@@ -22,6 +22,7 @@ LINE = 'mesh = { shape = "interval", cells = 8 }\n'
         "definitions.liquid='T > melting'",
     ],
 )
+@unused_names
 def test_a_bar_freezes_as_neumann_says(solve, change):
     result = solve(BUNDLED / "casting.toml", change)
     assert result.monitors["front"] == approx(11.188e-3, rel=5e-3)

@@ -78,7 +78,8 @@ def test_a_field_that_grows_back_from_nothing_asks_for_an_absolute_tolerance(sol
 
 
 @pytest.mark.parametrize(
-    "feed", ['fields.u.source="t > 30"', 'constraints.w={type = "dirichlet", value = "t > 30"}']
+    "feed",
+    ['fields.u.source="t > 30"', 'constraints.driver={type = "dirichlet", value = "t > 30"}'],
 )
 def test_a_field_that_is_fed_again_gets_no_such_warning(solve, feed):
     text = 'fields.u = { initial = 1, diffusion = 1e3, reaction = "-u" }\ntime.end = 50'
@@ -88,9 +89,9 @@ def test_a_field_that_is_fed_again_gets_no_such_warning(solve, feed):
 @pytest.mark.parametrize(
     "driver",
     [
-        'constraints.w={type = "dirichlet", field = "u", value = "level"}',
-        'constraints.w={type = "coupling", field = "u", to = "level", on = "left"}',
-        'constraints.w={type = "bounds", field = "u", upper = "-t/4"}',
+        'constraints.driver={type = "dirichlet", field = "u", value = "level"}',
+        'constraints.driver={type = "coupling", field = "u", to = "level", on = "left"}',
+        'constraints.driver={type = "bounds", field = "u", upper = "-t/4"}',
     ],
 )
 def test_a_field_that_a_constraint_draws_below_zero_is_not_taken_for_zero(solve, driver):

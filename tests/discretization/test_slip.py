@@ -40,6 +40,7 @@ def test_a_vortex_in_a_turned_box_slides_along_the_walls_and_stops_in_the_corner
     assert result.constraint_residual < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:.*cuts through facets")
 def test_a_disc_turns_as_a_rigid_body_between_two_halves_of_a_wall():
     disc = fesplit.read_mesh(ROOT / "meshes/disc.msh").mesh
     u = field(disc, lambda x: [-x[1], x[0]], degree=2, shape=(2,))

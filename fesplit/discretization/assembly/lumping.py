@@ -5,6 +5,7 @@ that is flat there, or that jumps, has none to give, so it is taken at the nodes
 problem is `lumped`. That is the enthalpy method for melting, and Celia's scheme for dry soil.
 """
 
+import contextlib
 import logging
 from typing import Any
 
@@ -39,7 +40,7 @@ from fesplit.model.functions import is_uniform, number_of
 from fesplit.model.problem import Problem, follows_time
 from fesplit.model.terms import fields_in, vanishes
 from fesplit.runtime.clock import Clock
-from fesplit.runtime.parallel import Array, anywhere, total
+from fesplit.runtime.parallel import anywhere, total
 
 # A storage is flat where its slope is below this fraction of its mean slope towards zero.
 _FLAT = 1e-2
@@ -118,12 +119,12 @@ class StorageRules:
         return self.apply(form, sharing[0]) if sharing else form
 
     def fluxes(self, form: ufl.Form, field: fem.Function) -> ufl.Form:
-        """Take a lumped field's nonlinear fluxes at the vertices, if all their fields are linear.
+        """Take the fluxes beside a lumped storage at the vertices, if all their fields are linear.
 
         Gauss's points would miss the wet node of a dry cell, and let no water in.
         """
         mesh, integrals = field.function_space.mesh, []
-        if field not in self.nodal or not mesh.topology.dim:
+        if field not in self.nodal or field not in self.steps or not mesh.topology.dim:
             return form
         corners = basix.geometry(mesh.basix_cell())
         rule = {
@@ -219,19 +220,18 @@ def _is_flat(field: fem.Function, problem: Problem, t: float) -> bool:
         return False
     terms, u = FormTerms(layout, {field: ufl.Form(parts)}, problem.time, Clock()), layout.read()
 
-    def is_flat(values: Array, fraction: float) -> bool:
-        try:
-            slopes = terms.derivative(values, t).diagonal()
-            rises = np.abs(terms.residual(values, t) - terms.residual(0 * u, t)) if fraction else 0
-        except SolveError:
-            return False
-        flat = (slopes == 0) | (slopes * np.abs(values) < fraction * rises)
-        return anywhere(layout.comm, flat.any())
-
-    if is_flat(u, _FLAT):
-        return True
     walls = _prescribed_range(field, problem, t)
-    return any(is_flat(np.full(len(u), value), 0) for value in walls or (-_FAR, _FAR))
+    flat, stores = np.zeros((2, len(u)), dtype=bool)
+    for values in (u, *(np.full(len(u), value) for value in walls or (-_FAR, _FAR))):
+        with contextlib.suppress(SolveError):
+            slopes = terms.derivative(values, t).diagonal()
+            flat |= slopes == 0
+            stores |= slopes != 0
+            rises = np.abs(terms.residual(values, t) - terms.residual(0 * u, t))
+            flat |= (values is u) & (slopes * np.abs(u) < _FLAT * rises)
+            stores |= rises != 0
+    # A node that never stores anything, as on an axis, does not count.
+    return anywhere(layout.comm, (flat & stores).any()) or not anywhere(layout.comm, stores.any())
 
 
 def _prescribed_range(field: fem.Function, problem: Problem, t: float) -> list[float] | None:

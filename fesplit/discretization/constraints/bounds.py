@@ -108,6 +108,8 @@ class NodalBounds:
     def multipliers(self, contact: Array, t: float) -> dict[str, tuple[Array, fem.Function]]:
         """Hand each constraint its part of the contact forces, as rows and as a Function."""
         limits, rest, found = self.at(t), contact.copy(), {}
+        if self.basis is not None:
+            rest = self.basis[0].transposed(rest)
         for name, item in self._constraints.items():
             own, dofs = np.zeros(len(rest)), self._dofs[name]
             for _, side, values in (x for x in self._sides if x[0] == name):
@@ -116,6 +118,8 @@ class NodalBounds:
                 ]
                 own[holds] += rest[holds]
                 rest[holds] = 0
+            if self.basis is not None:
+                own = self.basis[1].transposed(own)
             assign(function := copy_of(item.field, name), own[self._layout.span(item.field)])
             found[name] = own[dofs], function
         return found

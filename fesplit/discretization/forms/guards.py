@@ -20,6 +20,8 @@ from fesplit.model.functions import is_uniform, number_of, tag_of
 
 _UNBOUNDED = -np.finfo(float).max
 _PLAIN, _POLE, _ROOT = range(3)
+# Beyond this, tanh is ±1 to the last digit, whereas UFL's formula for its derivative overflows.
+_SATURATED = 20.0
 
 
 class SignGuards:
@@ -66,6 +68,8 @@ class SignGuards:
         first = _ROOT if root else _POLE * (isinstance(node, nodes.Ln) or exponent < 0)
         marks = [first, _POLE * isinstance(node, nodes.Division)] + [_PLAIN] * len(operands)
         parts = [visit(item, inside or mark) for item, mark in zip(operands, marks, strict=False)]
+        if isinstance(node, nodes.Tanh):
+            parts = [ufl.max_value(ufl.min_value(parts[0], _SATURATED), -_SATURATED)]
         if all(new is old for new, old in zip(parts, operands, strict=True)):
             return node
         result = node._ufl_expr_reconstruct_(*parts)
