@@ -59,7 +59,8 @@ class Newton:
     def __init__(self, system: DAE) -> None:
         self._system = system
         self._contraction, self._gamma = 1.0, 1.0
-        self.origin, self.iterations = np.empty(0), 0
+        self.origin = self._last = np.empty(0)
+        self.iterations = 0
 
     def solve(
         self,
@@ -70,16 +71,19 @@ class Newton:
         options: NewtonOptions,
     ) -> Solution:
         """Solve from a `guess` near an `old` state that is known to be valid; or raise."""
+        positivity = self._system.positivity
         while True:
             try:
                 with np.errstate(all="ignore"):
                     solution = self._iterate(equation, old, guess, norm, options)
-            except SolveError:
+                if not positivity.review(solution.u, equation.t):
+                    return solution
+            except SolveError as error:
                 if self._system.nonlinear:  # The Jacobian may be that of an iterate far astray.
                     self.forget()
-                raise
-            if not self._system.positivity.review(solution.u, equation.t):
-                return solution
+                # With a guard on a field that has to turn negative, there may be no solution.
+                if not (isinstance(error, Diverged) and positivity.review(self._last, equation.t)):
+                    raise
             self.forget()
 
     def forget(self) -> None:
@@ -103,6 +107,7 @@ class Newton:
         renew = options.damped or not lags or solver.is_due(point, equation)
         error, kinks = point.u, 0
         while True:
+            self._last = point.u
             if renew and test.renew(point) > options.jacobians + kinks:
                 raise Diverged(norm.locate(error, point.u))
             if kinks > parameters.ITERATIONS_AT_KINKS:

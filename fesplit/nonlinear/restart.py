@@ -222,7 +222,8 @@ def has_jumped(system: DAE, before: Snapshot) -> bool:
         off = max(system.constraints.violation(u, t), _departure(system, t, u, before.stored))
         return off > _CHANGE
     now = signature(system, t, u)
-    if not now or len(now) != len(before.signature):
+    # Bounds have no part in the signature, but the state shows if they have moved past it.
+    if not now or len(now) != len(before.signature) or _departure(system, t, u, None) > CONSISTENT:
         return True
     pairs = np.reshape([now, before.signature], (2, -1, 2))
     return bool((CONSISTENT * pairs.sum(axis=(0, 2)) < np.abs(pairs[0] - pairs[1]).T).any())

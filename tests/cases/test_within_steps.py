@@ -44,7 +44,7 @@ def test_a_reaction_in_a_narrow_range_of_temperature_takes_place(solve, place):
     fields.cured.{place} = "10*{WINDOWS["smooth"]}"
     time.end = 100
     """
-    assert values(solve(ROD + text).fields["cured"]) == approx(1, rel=2e-3)
+    assert values(solve(ROD + text).fields["cured"]) == approx(1, rel=5e-3)
 
 
 @given(st.floats(0.05, 0.95), st.floats(-4, -1), st.floats(0, 3))

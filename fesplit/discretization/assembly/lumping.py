@@ -67,14 +67,20 @@ class StorageRules:
         self._problem = problem
         self.steps: dict[fem.Function, list[Jump]] = {}
         self.nodal = set(problem.fields) if problem.lumped else set()
+        self._saturating: set[fem.Function] = set()
         for field, form in problem.storage.items():
             if nodal_rule(field) is None or not _is_pointwise(form, problem):
                 continue
             self.steps[field] = [x for x in _jumps_in(form, problem) if x.field is field]
-            if field not in self.nodal and (self.steps[field] or _is_flat(field, problem, t)):
+            if field not in self.nodal and (
+                self.steps[field]
+                or _is_flat(field, problem, t, _prescribed_range(field, problem, t))
+            ):
                 self.nodal.add(field)
                 if problem.mesh.comm.rank == 0:
                     logging.getLogger("fesplit").info("The storage of %r is lumped.", field.name)
+            if field in self.nodal and _is_flat(field, problem, t, None, at_present=False):
+                self._saturating.add(field)
 
     def apply(self, form: ufl.Form, field: fem.Function) -> ufl.Form:
         """Give a form's cell integrals the quadrature and the ramps of a field's storage."""
@@ -119,12 +125,12 @@ class StorageRules:
         return self.apply(form, sharing[0]) if sharing else form
 
     def fluxes(self, form: ufl.Form, field: fem.Function) -> ufl.Form:
-        """Take the fluxes beside a lumped storage at the vertices, if all their fields are linear.
+        """Take the fluxes of linear fields at the vertices, if their lumped storage saturates.
 
         Gauss's points would miss the wet node of a dry cell, and let no water in.
         """
         mesh, integrals = field.function_space.mesh, []
-        if field not in self.nodal or field not in self.steps or not mesh.topology.dim:
+        if field not in self._saturating:
             return form
         corners = basix.geometry(mesh.basix_cell())
         rule = {
@@ -210,8 +216,14 @@ def ramp_start(jump: Jump) -> Any:
     return jump.threshold + 1e-5 * _OF_THRESHOLD * way * abs(jump.threshold)
 
 
-def _is_flat(field: fem.Function, problem: Problem, t: float) -> bool:
-    """Tell whether a storage is flat at its field's values, or at some that it may reach."""
+def _is_flat(
+    field: fem.Function,
+    problem: Problem,
+    t: float,
+    ends: list[float] | None,
+    at_present: bool = True,
+) -> bool:
+    """Tell whether a storage is flat at the `ends` of its field's range, or `at_present`."""
     if is_lumped(field) or field.ufl_shape or not field.function_space.mesh.topology.dim:
         return False
     form, layout, rule = problem.storage[field], Layout([field]), nodal_rule(field)
@@ -220,15 +232,14 @@ def _is_flat(field: fem.Function, problem: Problem, t: float) -> bool:
         return False
     terms, u = FormTerms(layout, {field: ufl.Form(parts)}, problem.time, Clock()), layout.read()
 
-    walls = _prescribed_range(field, problem, t)
     flat, stores = np.zeros((2, len(u)), dtype=bool)
-    for values in (u, *(np.full(len(u), value) for value in walls or (-_FAR, _FAR))):
+    for values in (u, *(np.full(len(u), value) for value in ends or (-_FAR, _FAR))):
         with contextlib.suppress(SolveError):
             slopes = terms.derivative(values, t).diagonal()
             flat |= slopes == 0
             stores |= slopes != 0
             rises = np.abs(terms.residual(values, t) - terms.residual(0 * u, t))
-            flat |= (values is u) & (slopes * np.abs(u) < _FLAT * rises)
+            flat |= (at_present and values is u) & (slopes * np.abs(u) < _FLAT * rises)
             stores |= rises != 0
     # A node that never stores anything, as on an axis, does not count.
     return anywhere(layout.comm, (flat & stores).any()) or not anywhere(layout.comm, stores.any())
