@@ -6,7 +6,7 @@ endif
 # Make looks up plain commands on the PATH that it started with; `env` uses the one above.
 PY = env python
 
-.PHONY: setup demo test test-all verify lint docs bench bench-quick bench-peers package docker lock
+.PHONY: setup demo test test-rest test-all draws verify lint docs bench bench-quick bench-peers package docker lock
 
 setup:
 	@sh scripts/setup.sh "$(VENV)"
@@ -20,10 +20,17 @@ test: setup
 	$(SIDE_BY_SIDE) --sample -m "not launches and not slow"
 	$(PY) -m pytest --sample -m "launches and not slow"
 
-# The whole suite on two ranks includes its sample.
-test-all: setup
-	$(SIDE_BY_SIDE) -m "not launches"
-	$(PY) -m pytest -m launches --deselect tests/test_ranks.py::test_a_sample_passes_on_two_ranks
+# All that `make test` leaves out.
+test-rest: setup
+	$(SIDE_BY_SIDE) --rest -m "not launches"
+	$(PY) -m pytest --rest -m launches
+
+test-all: test test-rest
+
+SEED = 0
+COUNT = 200
+draws: setup
+	env mpirun -n 2 python tests/draws.py --seed $(SEED) --count $(COUNT)
 
 verify: setup
 	env mpirun -n 2 python benchmarks/reference.py

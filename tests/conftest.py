@@ -32,6 +32,7 @@ _ends = MPI.COMM_WORLD.Dup()
 
 def pytest_addoption(parser):
     parser.addoption("--sample", action="store_true", help="take one variant of each test")
+    parser.addoption("--rest", action="store_true", help="leave out what `make test` has run")
 
 
 @pytest.hookimpl(trylast=True)
@@ -39,7 +40,14 @@ def pytest_collection_modifyitems(config, items):
     if MPI.COMM_WORLD.size > 1:
         items[:] = [item for item in items if not item.get_closest_marker("launches")]
     if config.getoption("sample"):
-        items[:] = {(item.path, item.originalname): item for item in items}.values()
+        items[:] = _sample(items)
+    if config.getoption("rest"):
+        done = set(_sample(item for item in items if not item.get_closest_marker("slow")))
+        items[:] = [item for item in items if item not in done]
+
+
+def _sample(items):
+    return {(item.path, item.originalname): item for item in items}.values()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,4 +1,4 @@
-"""Each test that starts no process of its own runs again under mpirun.
+"""One variant of each test that starts no process of its own runs again under mpirun.
 
 From three ranks on, `support.grid` leaves the last rank without a cell.
 """
@@ -34,13 +34,13 @@ def test_a_sample_passes_on_two_ranks():
 @pytest.mark.parametrize(
     ("ranks", "sample"),
     [
-        (2, []),
+        (2, [f"--ignore={path}" for path in ACROSS_THE_PRODUCT]),
         (3, ["tests/discretization", "tests/io", *ACROSS_THE_PRODUCT[-2:]]),
         (5, ACROSS_THE_PRODUCT),
     ],
     ids=["2", "3", "5"],
 )
 def test_the_suite_passes(ranks, sample):
-    """Ranks that have to share cores are slow, and take a sample unless all is asked for."""
-    whole = not sample or ranks <= os.cpu_count() or os.environ.get("FESPLIT_ALL_VARIANTS")
+    """One variant of a test shows what depends on the ranks, so the others run only on request."""
+    whole = os.environ.get("FESPLIT_ALL_VARIANTS")
     assert passes_on(ranks, *([] if whole else ["--sample", *sample]), minutes=120 if whole else 15)
