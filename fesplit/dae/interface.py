@@ -33,6 +33,8 @@ class ImplicitEquation:
         units: The error that each field may have, or zero where that is not yet known.
         tolerance: The relative error of the linear solves.
         forces: Whether the multipliers of the nodal rows are wanted; no solve needs them.
+        by_node: Whether each node may stop at a step of its storage by itself. That is quick, but
+            neighbours may cycle, whereas a line search along the whole correction cannot.
     """
 
     t: float
@@ -44,6 +46,7 @@ class ImplicitEquation:
     units: Array
     tolerance: float
     forces: bool = True
+    by_node: bool = True
 
 
 @dataclass(frozen=True, eq=False)

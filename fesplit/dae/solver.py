@@ -97,7 +97,7 @@ class NewtonSystem:
         step, conserves, (stored, remainder) = None, True, np.zeros((2, len(u)))
         for part in self._storing:
             span = part.subsystem.span
-            own = part.examine(equation.t, u[span], delta[span])
+            own = part.examine(equation, u[span], delta[span])
             stored[span], remainder[span] = own.stored, own.remainder
             conserves = conserves and own.conserves
             if own.step is not None:

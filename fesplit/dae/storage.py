@@ -13,7 +13,7 @@ import numpy as np
 
 from fesplit.arrays.fields import Fields
 from fesplit.arrays.matrix import Matrix
-from fesplit.dae.interface import StorageUpdate
+from fesplit.dae.interface import ImplicitEquation, StorageUpdate
 from fesplit.linear.iteration import IterationMatrix
 from fesplit.operators.subsystem import Subsystem
 from fesplit.runtime.parallel import Array, Mask, anywhere, total
@@ -51,7 +51,7 @@ def examine(
     matrix: IterationMatrix,
     u: Array,
     delta: Array,
-    t: float,
+    equation: ImplicitEquation,
     base: Array,
     now: Array,
 ) -> StorageUpdate:
@@ -63,14 +63,14 @@ def examine(
         return matrix.mass @ step - storage.linear @ step
 
     def defect(step: Array) -> Array:
-        found = storage.residual(u + step, t, base) - now - tangent(step)
+        found = storage.residual(u + step, equation.t, base) - now - tangent(step)
         found[np.abs(found) <= _ROUNDING * sizes] = 0
         return found
 
     inertia, viscous = np.abs(matrix.diagonals)
     sizes, rise = np.abs(now) + inertia * np.abs(u + delta), tangent(delta)
     whole = defect(delta)
-    step = _shortened(subsystem, matrix, u, delta, t, whole, defect)
+    step = _shortened(subsystem, matrix, u, delta, equation, whole, defect)
     # A node that has left a steep part of S is no longer held by it.
     held = viscous + np.fmin(inertia, np.abs((whole + rise) / delta))
     rest = whole / np.where(held > 0, held, np.where(inertia > 0, inertia, np.inf))
@@ -89,7 +89,7 @@ def _shortened(
     matrix: IterationMatrix,
     u: Array,
     delta: Array,
-    t: float,
+    equation: ImplicitEquation,
     whole: Array,
     defect: Callable[[Array], Array],
 ) -> Array | None:
@@ -98,10 +98,12 @@ def _shortened(
     assert storage is not None
     load = np.abs(matrix.diagonals).sum(axis=0) * delta
     lumped = fields.spread(storage.lumped) & (whole * load > 0)
-    stopped = np.where(lumped, storage.stopped(u, delta, t), delta)
+    stopped = np.where(lumped, storage.stopped(u, delta, equation.t), delta)
     steep = lumped & (np.abs(whole) > _OVERSHOOT * np.abs(load)) & (stopped == delta)
-    if storage.lumped.any() and anywhere(fields.comm, (steep | (stopped != delta)).any()):
-        return _along_the_graph(fields, stopped, load, steep, defect)
+    if storage.lumped.any():
+        rises, stops = total(fields.comm, [steep.any(), (stopped != delta).any()])
+        if equation.by_node if stops else rises:
+            return _along_the_graph(fields, stopped, load, steep, defect)
     energies, pushes = _sums(fields, delta * (matrix @ delta), delta * whole)
     energies = np.where(energies > 0, energies, np.inf)
     if not (overshoot := (pushes / energies).max()) > _OVERSHOOT:

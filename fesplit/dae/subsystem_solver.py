@@ -153,14 +153,14 @@ class SubsystemSolver:
         self._stored = storage.residual(u, equation.t, self._base)
         return load - (self._stored - equation.stored[span])
 
-    def examine(self, t: float, u: Array, delta: Array) -> StorageUpdate:
+    def examine(self, equation: ImplicitEquation, u: Array, delta: Array) -> StorageUpdate:
         """Compare the storage with its tangent along the last correction."""
         matrix = replace(self.saddle.matrix, trial=None)
         if self.subsystem.bounds is not None and self.subsystem.bounds.basis is not None:
             matrix = IterationMatrix(
-                self.subsystem.mass(), self.subsystem.jacobian(t), matrix.gamma
+                self.subsystem.mass(), self.subsystem.jacobian(equation.t), matrix.gamma
             )
-        return examine(self.subsystem, matrix, u, delta, t, self._base, self._stored)
+        return examine(self.subsystem, matrix, u, delta, equation, self._base, self._stored)
 
     def _conserve(self, x: Array, sums: Array, shape: Array, tolerance: float) -> None:
         """Give a solution its sums; see `ConservationLaws.meet`."""

@@ -112,6 +112,8 @@ class Newton:
                 raise Diverged(norm.locate(error, point.u))
             if kinks > parameters.ITERATIONS_AT_KINKS:
                 raise Diverged(norm.locate(error, point.u))
+            if kinks > parameters.ITERATIONS_BY_NODE and equation.by_node:
+                equation = replace(equation, by_node=False)
             if renew:
                 solver.renew(point)
                 self.origin = point.u
@@ -137,15 +139,16 @@ class Newton:
                 # The estimate leaves out diffusion, which damps so long a step. So it is too large,
                 # and can only show that the iteration has converged.
                 lag, left = lag * (system.nonlinear or left > tolerance), 0.0
-            kinked = bool(storage and norm.measure([storage.remainder], new)[0] > tolerance)
-            balanced = storage is None or (storage.conserves and not kinked)
-            if max(left, lag) <= tolerance and balanced:
+            kinked = storage is not None and not (
+                storage.conserves and norm.measure([storage.remainder], new)[0] <= tolerance
+            )
+            if max(left, lag) <= tolerance and not kinked:
                 self._contraction, self._gamma = min(max(test.rate, 1e-2), 1), gamma
                 stored = storage.stored if storage else None
                 return Solution(new, correction.multipliers, radius, stored, correction.contact)
             if (held := system.positivity.hold(point.u, new)) is not None:
                 following, kinked = self._point(t, held, values), True
-            kinks += kinked or not balanced
+            kinks += kinked
             renew = test.go_on(point, delta) or kinked or not lags
             point, error = following, rest if left > lag else delta
             equation = replace(equation, multipliers=correction.multipliers)

@@ -22,3 +22,7 @@ LINEAR_TOLERANCE_IN_NEWTON = 2e-2
 
 ITERATIONS_AT_KINKS = 25
 """So many further iterations may pass kinks of a storage or a root, often only one at a time."""
+
+ITERATIONS_BY_NODE = 6
+"""A node passes a step of its storage in two iterations. After three such passages, the nodes are
+likely to cycle, and a line search takes over."""
