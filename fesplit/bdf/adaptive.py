@@ -237,7 +237,8 @@ class AdaptiveBDF(BDF[Adaptive]):
         """Shorten the step after an error, which the step's own length may have caused."""
         self._counts.rejected += 1
         self._errors_in_a_row += 1
+        lasting = not isinstance(error, Diverged)
         if self._errors_in_a_row > parameters.MOST_DIVERGENCES or self._is_shortest(tau, self.t):
-            raise self._too_short(tau, str(error)) if isinstance(error, Diverged) else error
-        self._stagnation.note(self.t, tau, self._scanned, False, lambda: "", str(error))
+            raise error if lasting else self._too_short(tau, str(error))
+        self._stagnation.note(self.t, tau, self._scanned, False, lambda: "", str(error), lasting)
         self._control.reject(tau, None)

@@ -34,7 +34,7 @@ class StagnationCheck:
         self._open_ended, self._splits = open_ended, splits
         self._attempts = self._failures = self._stagnant = 0
         self._way = self._best = self._elapsed = 0.0
-        self._fault, self._warned = "", False
+        self._fault, self._lasting, self._warned = "", False, False
 
     def note(
         self,
@@ -44,12 +44,14 @@ class StagnationCheck:
         taken: bool,
         where: Callable[[], str],
         fault: str = "",
+        lasting: bool = False,
     ) -> None:
         """Count an attempt from t; warn or raise if the steps have long been hopelessly short.
 
-        `where` names the place of its largest error, and `fault` an error that it ended in.
+        `where` names the place of its largest error, and `fault` an error that it ended in. That
+        is `lasting` if the model causes it, rather than an iteration.
         """
-        self._fault = fault or self._fault
+        self._fault, self._lasting = fault or self._fault, lasting or self._lasting
         self._attempts, self._failures = self._attempts + 1, self._failures + (not taken)
         self._way, self._elapsed = self._way + tau * taken, self._elapsed + tau * taken
         if self._attempts < _WINDOW:
@@ -59,13 +61,12 @@ class StagnationCheck:
         hopeless = stop - t > most * mean and (rough or not self._open_ended)
         self._stagnant = self._stagnant + 1 if hopeless and mean < 2 * self._best else 0
         self._best = self._best if self._stagnant else mean
-        fault, self._fault = self._fault, ""
+        fault, lasting, self._fault, self._lasting = self._fault, self._lasting, "", False
         self._attempts, self._failures, self._way = 0, 0, 0.0
         if self._stagnant < patience:
             return
-        is_stuck = (
-            self._splits or _WINDOW * mean < _STUCK * self._elapsed or stop - t > _ENDLESS * mean
-        )
+        crawls = _WINDOW * mean < _STUCK * self._elapsed or stop - t > _ENDLESS * mean
+        is_stuck = self._splits or lasting or crawls
         if not is_stuck and (self._warned or self._stagnant < _SLOW):
             return
         cause = (

@@ -54,10 +54,7 @@ def test_a_reaction_that_chatters_ends_a_run_soon():
     x, _ = symbols(line := grid(4))
     u = field(line, lambda x: 0.1 + x[0])
     problem = fesplit.Problem(u, stiffness=laplacian(u), reaction=x[0] / 2 - ufl.sign(u))
-    with (
-        pytest.warns(fesplit.FesplitWarning, match="may be out of reach"),
-        pytest.raises(fesplit.SolveError, match=r"'u' at x = .*jump"),
-    ):
+    with pytest.raises(fesplit.SolveError, match=r"'u' at x = .*jump"):
         fesplit.solve(problem, end=10)
 
 
