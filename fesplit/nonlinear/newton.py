@@ -48,8 +48,8 @@ class Newton:
 
     The Jacobians of the reaction and of the storage are new in each iteration, and the system tells
     without a further solve what they leave. That of the other terms lags, and the contraction of
-    the corrections tells what it leaves. It is renewed in two cases: when the linear solver finds
-    that due at the start of a solve, and when the iteration stops contracting well.
+    the corrections tells what it leaves. It is renewed in three cases: when the linear solver finds
+    that due at the start of a solve, when the iteration is slow, and after a kink.
 
     Attributes:
         origin: The state at which the lagging Jacobian was last evaluated.

@@ -29,6 +29,8 @@ from fesplit.bdf.switching import MethodSwitch
         ("MILD_LINEAR_STEP", "nerve", 1.3),
         ("STEPS_BEFORE_CHANGE", "relaxation", 1.5),
         ("FRACTION_OF_CORRECTION", "exponential", 1.1),
+        ("ITERATIONS_OF_A_JACOBIAN", "exponential", 1.2),
+        ("ORDER_BIAS", "wave", 2),
         ("CONTRACTION_AGEING", "quench", 1.1),
         ("GAMMA_LEEWAY", "vortex street", 1.1),
         ("PREDICTOR_SURPLUS", "cahn-hilliard", 1.05),
