@@ -96,7 +96,7 @@ class DenseDAE:
         self.fields = Fields(MPI.COMM_SELF, names, spans, lambda k: repr(names[k]))
         self.constraints = DenseConstraints(np.reshape(rows, (-1, size)) * 1.0, values, lower)
         self.constraints.project = self._project
-        self.pointwise = np.zeros(size, dtype=bool)
+        self.pointwise = self.moments = np.zeros(size, dtype=bool)
         self.solver, self.stores = self, stored is not None
         self.algebraic = not self.stores and np.linalg.matrix_rank(self.mass) < size
         self._slopes, self._due, self.jacobians, self.solves = 0 * self.mass, True, 0, 0

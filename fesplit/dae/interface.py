@@ -238,12 +238,14 @@ class DAE(Protocol):
         nonlinear: Whether F has assembled terms that are not linear, whose Jacobian may lag.
         stores: Whether there is a storage, or a density that varies.
         pointwise: For which fields S is a nonlinear function of the values at each point.
+        moments: Which fields may have unknowns that are no point values.
     """
 
     fields: Fields
     nonlinear: bool
     stores: bool
     pointwise: Mask
+    moments: Mask
 
     @property
     def constraints(self) -> Constraints: ...

@@ -49,8 +49,9 @@ class DiscreteDAE:
         self.propagation = PropagatedErrors(fields, self.implicit)
         self.nonlinear = any(x.nonlinear for x in subsystems)
         self.stores = any(x.storage for x in subsystems)
-        self.pointwise = np.zeros(len(fields.names), dtype=bool)
+        self.pointwise, self.moments = np.zeros((2, len(fields.names)), dtype=bool)
         for subsystem in subsystems:
+            self.moments[subsystem.positions] = not subsystem.spaces.nodal
             self.pointwise[subsystem.positions] = (
                 subsystem.storage.pointwise if subsystem.storage else 0
             )

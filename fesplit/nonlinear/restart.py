@@ -144,7 +144,11 @@ def vanishing_step(
         if (rate := rates.max()) <= _CHANGE:
             break
         length *= 0.1 * _CHANGE / rate
-    unmoved = fields.spread(motion.unmoved | (system.pointwise & amounts.unmoved))
+    # A field that still has its amounts keeps its values, unless the storage itself has changed.
+    holds = system.pointwise & amounts.unmoved
+    if stored is not None:
+        holds &= fields.sizes(system.stored(t, u) - stored) <= CONSISTENT * fields.sizes(stored)
+    unmoved = fields.spread(motion.unmoved | holds)
     kept = (unmoved & system.differential()) | fields.spread(motion.rising) | system.regular()
     limit = constraints.clip(constraints.impose(np.where(kept, u, motion.limit), values), t)
     if stored is not None:
@@ -207,8 +211,10 @@ def signature(system: DAE, t: float, u: Array) -> list[float]:
         return []
     forces = system.constraints.forces(values)
     vectors += [] if forces is None else [forces]
-    # The two signs are summed apart, so that nothing cancels.
-    parts = [np.maximum(sign * x, 0) for x in vectors for sign in (1, -1)]
+    # The two signs are summed apart, so that nothing cancels. But the basis of moments depends on
+    # the partition, and only their pairing with u does not.
+    moments = system.fields.spread(system.moments)
+    parts = [np.where(moments, x * u, np.maximum(sign * x, 0)) for x in vectors for sign in (1, -1)]
     local = [[x[span].sum() for x in parts] for span in system.fields.spans]
     sums = total(system.fields.comm, local)[np.argsort(system.fields.names)]
     return list(sums.ravel().tolist()) if np.isfinite(sums).all() else []
@@ -217,13 +223,15 @@ def signature(system: DAE, t: float, u: Array) -> list[float]:
 def has_jumped(system: DAE, before: Snapshot) -> bool:
     """Tell whether the equations at a snapshot differ from those that have led to it."""
     t, u = before.t, before.u
+    if _departure(system, t, u, before.stored) > _CHANGE:
+        return True
+    # A checkpoint of the formats 1 to 3 has no signature, and that of moments misses some changes.
+    is_blind = before.signature is None or system.moments.any()
+    if is_blind and system.constraints.violation(u, t) > _CHANGE:
+        return True
     if before.signature is None:
-        # A checkpoint of the formats 1 to 3 has only its state to show that.
-        off = max(system.constraints.violation(u, t), _departure(system, t, u, before.stored))
-        return off > _CHANGE
-    now = signature(system, t, u)
-    # Bounds have no part in the signature, but the state shows if they have moved past it.
-    if not now or len(now) != len(before.signature) or _departure(system, t, u, None) > CONSISTENT:
+        return False
+    if not (now := signature(system, t, u)) or len(now) != len(before.signature):
         return True
     pairs = np.reshape([now, before.signature], (2, -1, 2))
-    return bool((CONSISTENT * pairs.sum(axis=(0, 2)) < np.abs(pairs[0] - pairs[1]).T).any())
+    return bool((CONSISTENT * np.abs(pairs).sum(axis=(0, 2)) < np.abs(pairs[0] - pairs[1]).T).any())
