@@ -1,4 +1,4 @@
-"""One variant of each test that starts no process of its own runs again under mpirun.
+"""One variant of each quick test that starts no process of its own runs again under mpirun.
 
 From three ranks on, `support.grid` leaves the last rank without a cell.
 """
@@ -34,7 +34,7 @@ def test_a_sample_passes_on_two_ranks():
 @pytest.mark.parametrize(
     ("ranks", "sample"),
     [
-        (2, [f"--ignore={path}" for path in ACROSS_THE_PRODUCT]),
+        (2, ["-m", "not slow", *(f"--ignore={path}" for path in ACROSS_THE_PRODUCT)]),
         (3, ["tests/discretization", "tests/io", *ACROSS_THE_PRODUCT[-2:]]),
         (5, ACROSS_THE_PRODUCT),
     ],

@@ -108,7 +108,8 @@ def too_short(t: float, tau: float, reason: str, growth: float, fresh: bool) -> 
     elif growth > _BLOW_UP:
         cause = (
             f"It has grown {growth:.0e} times, so it probably blows up. End the run earlier, or "
-            "check the signs and units of the terms that feed it"
+            "check the signs and units of the terms that feed it. An undershoot on a coarse mesh "
+            "can start that too, which a lumped mass prevents"
         )
     else:
         cause = (

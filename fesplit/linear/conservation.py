@@ -262,18 +262,20 @@ def _closed_parts(subsystem: Subsystem, stiffness: Matrix | None) -> tuple[Indic
     ):
         return np.full(size, -1), 0
     starts = np.array([at.start for at in subsystem.species.values()])
-    rows = [
-        subsystem.mass()
-        .plus(1.0, stiffness)
-        .blocks(starts, np.eye(len(starts), dtype=bool))
-        .owned()
-    ]
-    rows += [constraints.nodal_matrix.owned()] if constraints.tied else []
-    owned = range(*stiffness.mat.getOwnershipRangeColumn())
-    labels, count = connected_parts(comm, sp.vstack(rows, format="csr"), owned)
+    ties = [constraints.nodal_matrix.owned()] if constraints.tied else []
+
+    def bodies(links: Matrix) -> tuple[Indices, int]:
+        rows = links.blocks(starts, np.eye(len(starts), dtype=bool)).owned()
+        owned = range(*links.mat.getOwnershipRangeColumn())
+        return connected_parts(comm, sp.vstack([rows, *ties], format="csr"), owned)
+
+    labels, count = bodies(links := subsystem.mass().plus(1.0, stiffness))
+    if count > len(starts):
+        # A diffusivity that is zero now may link its nodes later, so only the mesh parts bodies.
+        labels, count = bodies(links.absolute().plus(1.0, subsystem.spaces.laplacian().absolute()))
     labels = labels[:size] + 1
-    # With a lumped mass, a species that others move about has no links. Its nodes count as one.
-    single = (total(comm, np.bincount(labels, minlength=count + 1))[labels] == 1) & ~held
+    # A species of degree 0 that others move about has no links. Its nodes count as one.
+    single = total(comm, np.bincount(labels, minlength=count + 1))[labels] == 1
     labels[single] = count + np.searchsorted(starts, np.flatnonzero(single), side="right")
     count += len(starts)
     sizes, holds = total(comm, [np.bincount(labels, x, count + 1) for x in (massive, held)])

@@ -146,8 +146,8 @@ def vanishing_step(
         length *= 0.1 * _CHANGE / rate
     # A field that still has its amounts keeps its values, unless the storage itself has changed.
     holds = system.pointwise & amounts.unmoved
-    if stored is not None:
-        holds &= fields.sizes(system.stored(t, u) - stored) <= CONSISTENT * fields.sizes(stored)
+    if stored is not None and (now := system.stored(t, u)) is not None:
+        holds &= fields.sizes(now - stored) <= CONSISTENT * fields.sizes(stored)
     unmoved = fields.spread(motion.unmoved | holds)
     kept = (unmoved & system.differential()) | fields.spread(motion.rising) | system.regular()
     limit = constraints.clip(constraints.impose(np.where(kept, u, motion.limit), values), t)

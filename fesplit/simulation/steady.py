@@ -39,9 +39,9 @@ _LEG = 100
 # A state is at rest once it has not changed while the time grew by the factor, and for so many
 # steps. Unless rounding holds them back, far fewer reach `INFINITE`.
 _AT_REST, _STEPS_AT_REST = 1e3, 500
-# What multipliers or algebraic fields conserve, as the volume under a free surface, drifts by
-# rounding. After so many of the shortest times, that is 1e-6 of a field.
-_ALGEBRAIC = 1e10
+# What multipliers, algebraic fields or reactions conserve, as the volume under a free surface,
+# drifts by rounding. After so many of their shortest times, that is 1e-6 of a field.
+_DRIFTING = 1e10
 # No run that settles has needed nearly so many steps.
 _MOST_STEPS = 10_000
 _ADVICE = "Give a number as `end` to see where the solution goes."
@@ -189,18 +189,11 @@ class Steady:
         system, fields, start = self._system, self._system.fields, self.t
         self._clock.stop_at(LATE)
         rates = diagonal_rates(system, start, self.u)
-        scale, horizon = max(1 / min(rates), 1e-12 * abs(start)), math.inf
-        is_algebraic = anywhere(fields.comm, not system.differential().all())
-        if is_algebraic or system.constraints.saddle or system.constraints.related:
-            horizon = _ALGEBRAIC / max(rates)
+        scale = max(1 / min(rates), 1e-12 * abs(start))
+        horizon = max(self._horizon(max(rates)), _AT_REST * scale)
         stepper, end = self._bdf(tolerance, scale), max(INFINITE * scale, _AT_REST * self._settled)
-        peaks, due, rest, since, steps = (
-            fields.sizes(self.u),
-            float(_FIRST_TRY),
-            self.u,
-            math.inf,
-            0,
-        )
+        peaks, due = fields.sizes(self.u), float(_FIRST_TRY)
+        rest, since, steps = self.u, math.inf, 0
         try:
             for count, _ in enumerate(self._steps(stepper, scale), 1):
                 age, u = stepper.t - start, stepper.u
@@ -242,6 +235,15 @@ class Steady:
                 f"{fields.locate(place)} still changes. {_ADVICE}"
             )
         self._conclude(stepper, tolerance)
+
+    def _horizon(self, fastest: float) -> float:
+        """Return the time after which rounding would start to move a conserved quantity."""
+        system, constraints = self._system, self._system.constraints
+        is_algebraic = anywhere(system.fields.comm, not system.differential().all())
+        if is_algebraic or constraints.saddle or constraints.related:
+            return _DRIFTING / fastest
+        rate = system.reaction.evaluate(self.u, self.t)[1]
+        return _DRIFTING / rate if rate and system.free_components() > 1 else math.inf
 
     def _conclude(self, stepper: Stepper, tolerance: float) -> None:
         """Take the state at which a run has come to rest, polished if that succeeds."""

@@ -214,3 +214,24 @@ def test_a_frozen_field_is_no_mode_that_could_grow(solve):
     result = solve(STEADY + text)
     assert values(result.fields["wind"]) == approx(2)
     assert result.statistics.linear_solves < 40
+
+
+def test_a_slow_reaction_on_a_graded_mesh_comes_to_rest_before_rounding_moves_it(solve):
+    text = """
+    mesh = { shape = "interval", bounds = [[0, 3e-8, 3e-6, 2e-5]], cells = [[200, 300, 200]] }
+    fields.a = { diffusion = 1e-9, initial = 1, reaction = "-1e-4*a + 1e-4*b" }
+    fields.b = { diffusion = 1e-9, reaction = "1e-4*a - 1e-4*b" }
+    time.end = "steady"
+    """
+    assert values(solve(text).fields["b"]) == approx(0.5, rel=1e-6)
+
+
+def test_a_dry_body_is_not_taken_for_a_closed_one(solve):
+    """At first nothing links the nodes of c to its wall, since its diffusivity is zero."""
+    text = """
+    model.lumped = true
+    fields.a = { diffusion = 1, source = "c - a" }
+    fields.c = { diffusion = "c^2" }
+    constraints.wall = { type = "dirichlet", field = "c", on = "right", value = 1 }
+    """
+    assert values(solve(STEADY + text).fields["c"]) == approx(1, rel=1e-4)

@@ -170,7 +170,9 @@ def draw(random):
     reacts = not interface and not any(x.storage in ("coupled", "flat") for x in fields)
     for k, (used, _) in enumerate(NETWORKS[len(names)] if reacts else []):
         # With a consistent mass a field may undershoot, and a fast square of that would blow up.
-        fastest = 8 if lumped or len(used) == 1 else -0.5
+        # So would a slow one beside a wall value that a fast reaction turns into a huge source.
+        walls = any("value" in item.walls for item in fields)
+        fastest = 8 if lumped else -0.5 if len(used) > 1 else 3 if walls else 8
         numbers[f"rate{k}"] = _decades(random, -4, fastest) * (random.random() < 0.7)
     cells = int(random.integers(8, 21))
     return Model(
