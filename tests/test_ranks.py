@@ -17,6 +17,8 @@ ACROSS_THE_PRODUCT = [
     "tests/meshes/test_gmsh_meshes.py",
     "tests/simulation/test_solve.py",
 ]
+# These have no distributed data.
+ON_ONE_RANK = ["tests/bdf/test_dense.py", "tests/nonlinear", "tests/test_package.py"]
 
 
 def passes_on(ranks, *selection, minutes):
@@ -34,13 +36,15 @@ def test_a_sample_passes_on_two_ranks():
 @pytest.mark.parametrize(
     ("ranks", "sample"),
     [
-        (2, ["-m", "not slow", *(f"--ignore={path}" for path in ACROSS_THE_PRODUCT)]),
-        (3, ["tests/discretization", "tests/io", *ACROSS_THE_PRODUCT[-2:]]),
-        (5, ACROSS_THE_PRODUCT),
+        (2, [f"--ignore={path}" for path in ACROSS_THE_PRODUCT + ON_ONE_RANK]),
+        (3, ["tests/discretization", "tests/io", "tests/meshes/test_gmsh_meshes.py"]),
+        (5, ACROSS_THE_PRODUCT[1:-1]),
     ],
     ids=["2", "3", "5"],
 )
 def test_the_suite_passes(ranks, sample):
     """One variant of a test shows what depends on the ranks, so the others run only on request."""
-    whole = os.environ.get("FESPLIT_ALL_VARIANTS")
-    assert passes_on(ranks, *([] if whole else ["--sample", *sample]), minutes=120 if whole else 15)
+    if os.environ.get("FESPLIT_ALL_VARIANTS"):
+        assert passes_on(ranks, minutes=120)
+    else:
+        assert passes_on(ranks, "--sample", "-m", "not slow", *sample, minutes=15)

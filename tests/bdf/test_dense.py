@@ -73,6 +73,7 @@ def test_a_snapshot_keeps_its_history_unless_the_equations_have_changed(rate):
     assert (1 in counts.orders) == (rate != 1)
 
 
+@pytest.mark.slow
 def test_a_blow_up_ends_with_its_time_and_its_cause():
     with pytest.raises(SolveError, match=r"at t = (1|0\.999\d*), .*blows up"):
         run(DenseDAE([[1]], lambda t, u: -(u**2)), [1], 2, tolerance=1e-5)

@@ -155,6 +155,7 @@ def test_a_model_has_its_closed_form(solve, name):
     assert found == approx(exact, rel=share)
 
 
+@pytest.mark.slow
 def test_a_chain_of_products_starts_from_nothing(solve):
     text = """
     [mesh]

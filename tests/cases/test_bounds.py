@@ -139,6 +139,7 @@ def test_stabilisation_keeps_the_order_and_the_mass_without_any_diffusion(solve,
     assert np.ptp(runs[1].history["mass"]) < 1e-10
 
 
+@pytest.mark.slow
 def test_a_square_pulse_overshoots_little_and_with_bounds_not_at_all(solve):
     square = "fields.c.initial='0.3 < x < 0.7'", "mesh.cells=64", "time.tolerance=1e-3"
     free = values(solve(RING, *square).fields["c"])

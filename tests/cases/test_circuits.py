@@ -95,6 +95,7 @@ tolerance = 1e-6
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.slow
 def test_integrals_work_in_every_term(solve, solver):
     def rate(t, y):
         warming = (y[1] - y[0] ** 2) / (1 + y[1] ** 2)

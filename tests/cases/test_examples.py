@@ -55,6 +55,7 @@ def test_the_channel_holds_what_the_obstacle_gave_off_less_what_reacted(solve):
     assert history["held"][-1] + gone == approx(0.02 * 0.2 * np.pi * np.log(np.cosh(0.6)), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_the_wall_reaches_the_flux_that_its_layers_allow(solve):
     def resin(flux):
         metal = 4 * (0.05 * 1e5**0.5 - flux * 2e-4 / 2e-9) - flux * 1e-3 / 3e-9
@@ -64,6 +65,7 @@ def test_the_wall_reaches_the_flux_that_its_layers_allow(solve):
     assert flux == approx(brentq(resin, 0, 8e-5, xtol=1e-15), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_cell_stays_polarised_and_keeps_its_protein(solve):
     history = solve(FOLDER / "cell.toml").history
     assert history["total"] == approx(history["total"][0], rel=1e-10)
@@ -71,6 +73,7 @@ def test_the_cell_stays_polarised_and_keeps_its_protein(solve):
 
 
 @pytest.mark.parametrize("stabilised", ["false", "true"])
+@pytest.mark.slow
 def test_the_water_carries_off_the_heat_of_the_chip(solve, stabilised):
     changes = "mesh.cells=[20, [2, 6]]", f"fields.T.stabilised={stabilised}"
     assert solve(FOLDER / "chip.toml", *changes).monitors["carried"] == approx(100, rel=1e-4)

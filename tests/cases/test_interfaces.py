@@ -128,6 +128,7 @@ def test_sieverts_law_between_two_half_spaces(solve, a0, b0, unit, solver):
 
 @pytest.mark.parametrize("fed", ["a", "b"])
 @unused_names
+@pytest.mark.slow
 def test_a_front_arrives_at_a_root_of_zero(solve, fed):
     side, other = {"a": ("right", "b"), "b": ("left", "a")}[fed]
     feed = f'boundaries.feed={{field="{fed}", on="{side}", influx="(t < 1)*1"}}'
@@ -170,6 +171,7 @@ end = 300
     solver=st.sampled_from(["direct", "iterative"]),
     end=st.sampled_from(['"steady"', "1e6"]),
 )
+@pytest.mark.slow
 def test_three_materials_reach_their_equilibrium(solve, ab, bc, solver, end):
     ab, bc = 10**ab, 10**bc
     changes = f"parameters.ab={ab}", f"parameters.bc={bc}", f"time.end={end}"
@@ -203,6 +205,7 @@ end = 5
 
 
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
+@pytest.mark.slow
 def test_surface_kinetics(solve, folder, tolerance):
     result = solve(KINETICS, tolerance=tolerance, output=folder)
     (x, *_), c = nodal(result.fields["c"])
@@ -235,6 +238,7 @@ end = 20
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.slow
 def test_what_leaves_one_part_enters_the_other(solve, solver):
     history = solve(PIN, solver=solver).history
     steel, copper = np.pi * 0.012**2 * 0.08, np.pi * (0.022**2 - 0.012**2) * 0.03
@@ -300,6 +304,7 @@ def test_bad_input_names_the_fields_and_the_group(solve, change, message):
 
 
 @pytest.mark.parametrize("solver", ["auto", "iterative"])
+@pytest.mark.slow
 def test_empty_layers_with_traps_fill_up_though_the_front_is_far_from_the_last(solve, solver):
     layers = "\n".join(
         f"""{name} = {{where = "{k} <= x <= {k + 1}", diffusion = 1, reaction = "-into_{name}"}}

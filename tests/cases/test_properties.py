@@ -202,6 +202,7 @@ force = "bulk"
 @both_solvers
 @few
 @given(K=decades(-3, -1), on=st.sampled_from([0, 1]))
+@pytest.mark.slow
 def test_a_jump_at_a_wall_does_not_lead_past_a_pole(solve, solver, K, on):
     found = solve(case(UPTAKE.format("-50*s/(K + s)"), (100,), K=K, on=on), solver=solver)
     # The first integral of s″ = 50 s / (K + s), in a film that is thick enough to use up all.
@@ -291,6 +292,7 @@ def test_no_pulse_is_stepped_over(solve, solver, kind, width, centre):
     assert result.step < 600
 
 
+@pytest.mark.slow
 def test_a_splitting_with_a_tolerance_meets_a_pulse_too(solve):
     body = f"[fields.T]\nsource = '{PULSES['smooth']}/w'\n[time]\nend = 1\nscheme = 'strang'"
     assert values(solve(case(body, w=1e-6, c=0.3)).fields["T"]) == approx(1, rel=1e-3)
@@ -357,6 +359,7 @@ def test_a_flow_that_starts_from_rest_runs_to_any_end(solve, solver, end):
 @pytest.mark.parametrize("coefficient", ["if(H > 1, k, 0)", "(2*H >= 2)*k*(1 + (H - 1)^2/100)"])
 @settings(max_examples=2)
 @given(stefan=decades(-2, 0), k=decades(-7, 0))
+@pytest.mark.slow
 def test_a_step_in_a_diffusivity_moves_its_front(solve, solver, coefficient, stefan, k):
     body = f"""
     [fields.H]

@@ -84,6 +84,7 @@ monitors.speed.maximum = "norm(u)"
 """
 
 
+@pytest.mark.slow
 def test_a_spurious_flow_is_warned_of_and_stabilised_away(solve):
     with pytest.warns(fesplit.FesplitWarning, match=r"the flow 'u' .* at x = .*`stabilised"):
         spurious = solve(TANK).monitors["speed"]

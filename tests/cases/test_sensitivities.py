@@ -205,6 +205,7 @@ def test_what_cannot_be_differentiated_is_refused(slopes, change, names, message
 
 
 @unused_names
+@pytest.mark.slow
 def test_a_parameter_that_is_zero_gets_a_size_from_its_effect(slopes):
     changes = "parameters.feed=0", "parameters.a=0", "fields.u.initial=1e20"
     result = slopes(TANK, "feed a", *changes, 'fields.u.source="feed - 1e30*a*u"')
@@ -259,6 +260,7 @@ end = "steady"
 
 
 @pytest.mark.parametrize("end", ["1e5", '"steady"'])
+@pytest.mark.slow
 def test_a_closed_vessel_with_relations(slopes, end):
     def pressure(S):
         return (np.sqrt((1.5e-3 * S / 2.9e20) ** 2 + 1e4) - 1.5e-3 * S / 2.9e20) ** 2

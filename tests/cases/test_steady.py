@@ -32,6 +32,7 @@ def test_a_radiating_bar_has_the_temperature_of_nafems_t2(solve):
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 @pytest.mark.parametrize("place", ["reaction", "source"])
+@pytest.mark.slow
 def test_a_closed_vessel_keeps_its_atoms(solve, solver, place):
     text = f"""
     fields.a = {{ diffusion = 1e-3, {place} = "-2*(3*a^2 - b)", initial = "0.5 + x" }}
@@ -98,6 +99,7 @@ def test_the_mantle_convects_and_does_not_just_conduct(solve):
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.slow
 def test_the_flow_past_the_cylinder_is_found_from_rest(solve, solver):
     mesh = f"mesh.file='{ROOT / 'tests/data/cylinder-coarse.msh'}'"
     result = solve(BUNDLED / "cylinder.toml", "time.end=steady", mesh, solver=solver)
@@ -165,6 +167,7 @@ def test_an_exchange_that_rounding_hides_beside_diffusion_still_takes_place(solv
     assert values(solve(STEADY + text, f"time.end={end}").fields["b"]) == approx(0.4, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_mound_of_groundwater_rises_from_nothing(solve):
     text = """
     fields.h = { density = 0.1, diffusion = "h", source = 4 }

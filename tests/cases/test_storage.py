@@ -66,6 +66,7 @@ def test_the_soil_holds_the_rain_that_has_fallen(solve, folder, initial, options
     assert len(gains) == 13
 
 
+@pytest.mark.slow
 def test_a_storage_keeps_the_orders_of_the_formulas():
     u, (_, t) = field(line := grid(2), lambda x: 1 + 0 * x[0]), symbols(line)
     problem = fesplit.Problem(u, storage=(1 + t) * u**3, source=-(u**3), time=t)

@@ -71,6 +71,7 @@ def test_mesh_describes_a_file(capsys):
         ("stokes-3d", 0.1, "outflow", approx(4 / 9 * np.sin(0.1 * np.pi) ** 2, rel=1e-3)),
     ],
 )
+@pytest.mark.slow
 def test_each_bundled_case_is_listed_copied_and_runs(capsys, folder, name, end, monitor, value):
     assert name in command(capsys, "examples").out
     command(capsys, "examples", name)

@@ -15,6 +15,7 @@ import fesplit
 
 
 @pytest.mark.parametrize(("degree", "cells", "bound"), [(1, 4, 2e-2), (2, 2, 2e-3)])
+@pytest.mark.slow
 def test_eddy_currents_decay_at_their_rate_to_the_order_of_the_element(degree, cells, bound):
     (coarse, _), (fine, residual) = (eddy_currents.decay(n, degree) for n in (cells, 2 * cells))
     assert np.log2(coarse / fine) == approx(2 * degree, abs=0.7)

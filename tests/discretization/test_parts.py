@@ -57,6 +57,7 @@ def ball_errors(halvings):
     return np.sqrt([found["u"], found["s"]])
 
 
+@pytest.mark.slow
 def test_a_ball_and_its_surface_converge_at_order_two():
     errors = np.array([ball_errors(halvings) for halvings in (3, 4)])
     assert orders(errors) == pytest.approx(2, abs=0.2)

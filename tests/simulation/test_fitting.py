@@ -145,6 +145,7 @@ def test_bad_input_names_its_cause(options, message):
         Decay().fit(rows(TIMES), **options)
 
 
+@pytest.mark.slow
 def test_the_command_fits_the_pumping_test_and_writes_a_case_that_runs(folder, capsys, monkeypatch):
     for name in ("pumping.toml", "heads.csv"):
         on_first_rank(shutil.copy, BUNDLED / name, folder)

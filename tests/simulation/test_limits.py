@@ -41,6 +41,7 @@ def test_a_blow_up_is_located_and_the_last_state_is_kept(folder):
         fesplit.solve(problem, end=0.4, output=folder, resume=True)
 
 
+@pytest.mark.slow
 def test_noisy_data_end_a_run_soon():
     u = field(grid(4), lambda x: 1 + 0 * x[0])
     noise = fesplit.Dirichlet(u, value=lambda x, t: 1 + 0.1 * np.sin(1e9 * t) ** 9)
