@@ -69,11 +69,14 @@ class Assembler:
         self._sources: tuple[Matrix | None, ...] = ()
         self._trial: Matrix | None = None
         self._space: Matrix | None = None
+        self._reduced: tuple[Matrix, Matrix] | None = None
 
     def _align(self, mass: Matrix | None, stiffness: Matrix | None) -> None:
         assert mass is not None
         self._space = None
-        self._mass = self._elimination.operator(mass)
+        if self._reduced is None or self._reduced[0] is not mass:
+            self._reduced = mass, self._elimination.operator(mass)
+        self._mass = self._reduced[1]
         self._stiffness = stiffness and self._elimination.operator(stiffness)
         if self._stiffness is not None:
             self._space = zero = self._mass.plus(1.0, self._stiffness)

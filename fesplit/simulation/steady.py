@@ -174,7 +174,7 @@ class Steady:
             stop = t + (scale := _LEG * scale)
             switches = self._timeline.switches(t, stop) if t < self._settled else []
             for start, goal in zip([t, *switches], [*switches, stop], strict=True):
-                jumps = start == self.t or start in switches
+                jumps = start in switches or (start == self.t and bool(self._settled))
                 before = stepper.snapshot(start) if jumps else None
                 self._clock.confine(start, goal)
                 if before is not None:
