@@ -120,7 +120,9 @@ class Newton:
             correction = self._correct(point, equation, values, test.last and options.halvings)
             error = delta = correction.delta
             if (storage := correction.storage) and storage.step is not None:
-                point = self._point(t, point.u + storage.step, values)
+                # With an old Jacobian, the overshoot may be that Jacobian's fault.
+                if renew or not test.last:
+                    point = self._point(t, point.u + storage.step, values)
                 renew, kinks = True, kinks + 1
                 continue
             if lags and test.last:

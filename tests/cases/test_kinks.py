@@ -134,3 +134,16 @@ def test_bounds_that_cannot_leave_the_nodal_basis_say_so(solve):
     mean = 'constraints.mean={type = "integral", value = 1}'
     with pytest.warns(fesplit.FesplitWarning, match="negative weight.*degree 1"):
         solve(DRAINED, mean)
+
+
+def test_a_node_that_has_filled_up_passes_its_inflow_on_at_once(solve):
+    """Its value then jumps, however short the step is, and its diffusivity is exponential."""
+    text = """
+    mesh = { shape = "interval", cells = 13 }
+    model.lumped = true
+    fields.u = { storage = "0.85*min(u, 0.73)", diffusion = "0.005*exp(3*u - 3)", initial = 0.56 }
+    boundaries.rain = { on = "left", influx = 0.028 }
+    monitors.water.integral = "0.85*min(u, 0.73)"
+    time.end = 1
+    """
+    assert solve(text).monitors["water"] == approx(0.85 * 0.56 + 0.028, rel=1e-8)

@@ -271,7 +271,8 @@ def _splits(model):
     plain = (
         x.storage == "density" and x.diffusion == "constant" and not x.bounded for x in model.fields
     )
-    return all(plain) and model.interface != "ratio" and 0 < _fastest(model) < 10
+    lightest = min(x for key, x in model.after().items() if key.startswith("k_"))
+    return all(plain) and model.interface != "ratio" and 0 < _fastest(model) < 4 * lightest
 
 
 @law(_splits)
