@@ -89,14 +89,18 @@ class SteadyNewton:
         work = total(fields.comm, [forces[at] @ (u - start)[at] for at in fields.spans])
         # One field follows its force. Among several, one may well be driven the other way.
         against = bool(moved.any() and (work[moved] <= 0).all() and (work[moved] < 0).any())
-        if linear and is_endless and not against and not (self._timed and system.free_components()):
+        # What a bound puts into a closed body on the way stays there.
+        free = system.free_components()
+        is_fed = bool(free and system.constraints.bounded)
+        if linear and is_endless and not (against or is_fed or (self._timed and free)):
             return Equilibrium(found, 0, True, True, False, not moved.any())
         if (fields.sizes(self._newton.origin - u) > _NEAR * sizes).any() and not linear:
             # The iteration has converged with a Jacobian that says little about this state.
             found = self._euler(u, found.stored, found.multipliers, tau)
         growth, is_neutral = slow_modes(system, t, found.u, start - found.u, tau)
         astray = against or system.positivity.has_lost_sign(start, found.u, t)
-        return Equilibrium(found, growth, not is_neutral, linear, astray, not moved.any())
+        isolated = not (is_neutral or is_fed)
+        return Equilibrium(found, growth, isolated, linear, astray, not moved.any())
 
     def _euler(self, u: Array, stored: Array | None, guess: Array | None, tau: float) -> Solution:
         system, sizes, tolerance = self._system, self._fields.sizes(u), self._tolerance

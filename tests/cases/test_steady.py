@@ -238,3 +238,11 @@ def test_a_dry_body_is_not_taken_for_a_closed_one(solve):
     constraints.wall = { type = "dirichlet", field = "c", on = "right", value = 1 }
     """
     assert values(solve(STEADY + text).fields["c"]) == approx(1, rel=1e-4)
+
+
+def test_a_closed_body_keeps_what_a_rising_bound_has_put_in(solve):
+    text = """
+    fields.u = { diffusion = "1e-9*(1 + u^2)", initial = "x" }
+    constraints.floor = { type = "bounds", lower = "0.6*(t > 1)" }
+    """
+    assert values(solve(STEADY + text, "model.lumped=true").fields["u"]) == approx(0.68, rel=1e-3)
